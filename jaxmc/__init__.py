@@ -1,0 +1,1 @@
+"""Structured Markov chains and queues on JAX, with exact gradients."""

@@ -1,0 +1,92 @@
+"""Users' input as real floating-point arrays, and the tolerances that follow their dtype."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from jaxmc.status import is_traced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The spacing of `dtype` at 1."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def sum_tolerance(dtype: DTypeLike) -> float:
+    """How far a row sum may miss its target, relative to the row, and still count as rounding.
+
+    It is 4e-11 in float64, which admits computed blocks and refuses those typed to 9 digits.
+    """
+    return epsilon(dtype) ** (2 / 3)
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep accelerators from rounding the factors of float32 products, as they do by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def as_real(value: Any, name: str) -> Array:
+    """`value` as a float32 or float64 array, or a `ValueError` that says why it is not one.
+
+    Concrete input that is not yet a JAX array comes back as a NumPy array, so that it can be
+    checked without a device, even inside `jit`. Treat it as read-only.
+    """
+    if not isinstance(value, jax.Array):
+        value = _gather(value, name)
+    if value.dtype.kind == "c":
+        raise ValueError(
+            f"{name} is complex, but probabilities and rates are real; "
+            "pass its .real if the imaginary part is only rounding"
+        )
+    widest = np.float64 if jax.config.jax_enable_x64 else np.float32  # type: ignore[attr-defined]
+    if value.dtype in (np.float32, widest):
+        return value
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise ValueError(f"{name} must hold numbers, got {value.dtype.name} values")
+    if value.dtype == np.float64:
+        _warn_of_float32()
+    is_half = jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize < 4
+    return value.astype(np.float32 if is_half else widest)
+
+
+def _gather(value: Any, name: str) -> Any:
+    if isinstance(value, np.ndarray):
+        return np.asarray(value)
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    try:
+        return jnp.asarray(value) if is_traced(value) else _from_python(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} is ragged: its rows differ in length") from error
+
+
+def _from_python(value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    # Python floats have no width of their own, so narrowing them deserves no warning.
+    plain = all(type(leaf) in (int, float) for leaf in jax.tree.leaves(value))
+    return array.astype(jnp.result_type(float)) if plain and array.dtype == float else array
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "jaxmc is cutting float64 input to float32 (7 digits), because JAX's 64-bit mode is off. "
+        'Turn it on at start-up with: jax.config.update("jax_enable_x64", True)',
+        stacklevel=4,
+    )
