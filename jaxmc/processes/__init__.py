@@ -1,0 +1,20 @@
+"""Laws of service times, and processes of arrivals."""
+
+from jaxmc.processes.arrivals import BMAP, MAP, mmpp, poisson, renewal, superposition
+from jaxmc.processes.deterministic import Deterministic
+from jaxmc.processes.phase_type import PhaseType, coxian, erlang, exponential, hyperexponential
+
+__all__ = [
+    "BMAP",
+    "MAP",
+    "Deterministic",
+    "PhaseType",
+    "coxian",
+    "erlang",
+    "exponential",
+    "hyperexponential",
+    "mmpp",
+    "poisson",
+    "renewal",
+    "superposition",
+]

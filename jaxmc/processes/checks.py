@@ -1,0 +1,163 @@
+"""What makes a process valid.
+
+Each rule is a `Rule`: a mask of the entries that break it, and a sentence about one of them.
+The masks are written once for NumPy and JAX, so the eager error and the traced status agree.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmc.arrays import as_real, sum_tolerance
+from jaxmc.status import Status, first_failure, is_traced
+
+# One dense matrix of this order takes 200 MB, and one product with it several seconds.
+MAX_ORDER = 5000
+
+
+class Rule(NamedTuple):
+    """`explain` takes the index of an entry that is true in `broken`."""
+
+    broken: Any
+    explain: Callable[[tuple[int, ...]], str]
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy for concrete arrays, which need no compilation and can raise even inside `jit`."""
+    return jnp if is_traced(arrays) else np
+
+
+def real_arrays(**values: Any) -> list[Any]:
+    """The values in one dtype: the narrowest, since a model is no more exact than any part."""
+    arrays = [as_real(value, name) for name, value in values.items()]
+    dtype = min((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
+    xp = namespace(arrays)
+    return [xp.asarray(array, dtype) for array in arrays]
+
+
+def frozen(array: Any) -> Array:
+    """A JAX copy of `array`, which stays concrete inside `jit` if it was so."""
+    if is_traced(array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.array(array))
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise for the first broken rule. Traced values pass, and show in the `status` instead."""
+    with np.errstate(all="ignore"):
+        for broken, explain in rules:
+            if is_traced(broken):
+                return
+            if np.any(broken):
+                raise ValueError(explain(tuple(np.argwhere(np.asarray(broken))[0].tolist())))
+
+
+def verdict(rules: Iterable[Rule], also: Any = True) -> Status:
+    """The status of a process that has to keep `rules`."""
+    broken = jnp.stack([jnp.any(rule.broken) for rule in rules]).any()
+    return first_failure((~broken & also, Status.INVALID_PROCESS))
+
+
+def entry_rule(name: str, array: Any, holds: Any, demand: str) -> Rule:
+    """Name the entry of `array` at which `holds` is false."""
+
+    def explain(index: tuple[int, ...]) -> str:
+        place = f"{name}{list(index)}" if index else name
+        return f"{place} is {float(array[index]):.6g}, but {demand}"
+
+    return Rule(~holds, explain)
+
+
+def positive(name: str, array: Any) -> Rule:
+    """Rates and times."""
+    return entry_rule(name, array, (array > 0) & (array < np.inf), "it must be positive and finite")
+
+
+def non_negative(name: str, array: Any) -> Rule:
+    """Rates that may be absent."""
+    holds = (array >= 0) & (array < np.inf)
+    return entry_rule(name, array, holds, "it must be finite and not negative")
+
+
+def moves(name: str, matrix: Any) -> list[Rule]:
+    """The entries of a generator, or of a part of one."""
+    diagonal = np.eye(len(matrix), dtype=bool)
+    return [
+        entry_rule(name, matrix, abs(matrix) < np.inf, "rates must be finite"),
+        entry_rule(name, matrix, diagonal | (matrix >= 0), "only the diagonal may be negative"),
+    ]
+
+
+def probability_vector(name: str, vector: Any) -> list[Rule]:
+    """Non-negative entries that sum to 1."""
+    total = vector.sum()
+    return [
+        non_negative(name, vector),
+        Rule(
+            abs(total - 1) > sum_tolerance(vector.dtype),
+            lambda _: (
+                f"{name} sums to {total:.12g}, not 1; divide it by its sum if that is rounding"
+            ),
+        ),
+    ]
+
+
+def zero_row_sums(name: str, local: Any, others: Any) -> Rule:
+    """The rows of `local`, with the rates `others` that it leaves out, form a generator."""
+    sums = local.sum(1) + others
+
+    def explain(index: tuple[int, ...]) -> str:
+        (i,) = index
+        return (
+            f"row {i} of {name} sums to {sums[i]:.6g}, not 0; these are rates, so the diagonal "
+            f"entry has to be {local[i, i] - sums[i]:.15g}, minus the sum of the others"
+        )
+
+    return Rule(abs(sums) > sum_tolerance(local.dtype) * abs(local.diagonal()), explain)
+
+
+def require_shape(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> None:
+    """Shapes are known under a trace as well, so a wrong one always raises."""
+    if array.shape != shape:
+        raise ValueError(f"{name} must be {meaning}, got shape {array.shape}")
+
+
+def order_of(name: str, array: Any, ndim: int) -> int:
+    """The number of phases of a vector (`ndim` 1) or of a square matrix (2)."""
+    m = max(array.shape[-1], 1) if array.ndim else 1
+    require_shape(name, array, (m,) * ndim, f"a non-empty {('vector', 'square matrix')[ndim - 1]}")
+    return phase_count(f"the order of {name}", m)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """A count that sets the shape of an array, and so cannot be traced."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer, and not traced; got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count
+
+
+def phase_count(name: str, value: Any) -> int:
+    """A number of phases within the size limit."""
+    count = whole_number(name, value, 1)
+    if count > MAX_ORDER:
+        raise ValueError(f"{name} is {count:,}, past the limit of {MAX_ORDER:,} phases")
+    return count
+
+
+def positive_scalar(name: str, value: Any) -> Any:
+    """One rate or time. If it is traced and not positive, it turns to NaN."""
+    (value,) = real_arrays(**{name: value})
+    require_shape(name, value, (), "one number (use jax.vmap for several)")
+    rule = positive(name, value)
+    enforce([rule])
+    return value * jnp.where(rule.broken, jnp.nan, 1) if is_traced(value) else value
