@@ -1,0 +1,157 @@
+"""The blocks A_0, ..., A_N of a chain, from a file."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.files.cells import Kind, plain_numbers, quote
+from jaxmc.files.disk import PathLike, decode, naming, read_bytes
+from jaxmc.files.layouts import Layout, arrange
+from jaxmc.files.table import extent, find_table
+from jaxmc.files.variables import is_matlab, matlab_variables, numpy_variables
+
+# Three times the entries of eleven blocks of order 1,000, which need about 4 GB to solve.
+MAX_ENTRIES = 2**25
+
+# A line such as "A1 =" between stacked blocks, or Octave's "# name: A1".
+_LABEL = re.compile(r"(?m)^[#% \t]*(?:name: )?A_?(-?\d+)[ \t=:,;]*$")
+
+
+def read_blocks(
+    path: PathLike,
+    *,
+    variable: str | Sequence[str] | None = None,
+    layout: Layout | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> NDArray[np.floating[Any]]:
+    """Read blocks from a .npy, .npz, MATLAB or delimited text file, with shape (N + 1, m, m).
+
+    The format is told from the content, which is never unpickled. Whatever is left as None is
+    worked out from the file, and a `ValueError` names the option to pass if the file can be read
+    in two ways. The limits are 2^25 entries and 512 MiB.
+
+    Args:
+        variable: In a file with several arrays, the name of the one that holds the blocks, or
+            one name for each block, in order.
+        layout: "side-by-side" for [A0 A1 ... AN], "stacked" for one block above the next,
+            "blocks-first" for (N + 1, m, m), or "blocks-last" for MATLAB's m x m x (N + 1).
+        separator: One character. A space stands for any run of blanks.
+        decimal: The decimal mark, "." or ",".
+    """
+    with naming(path):
+        data, suffix = read_bytes(path), Path(path).suffix.lower()
+        from_matlab = is_matlab(data, suffix)
+        variables = matlab_variables(data) if from_matlab else numpy_variables(data)
+        if variables is not None:
+            value = _select(variables, variable)
+        elif data.startswith(b"\x80"):
+            raise ValueError("this is a pickle, and loading one can run code; use numpy.save")
+        elif variable is not None:
+            raise ValueError("variable= applies to .npz and .mat files, but this is text")
+        else:
+            value = _read_text(decode(data), separator, decimal)
+        if isinstance(value, list):
+            return arrange(_stack(value), "blocks-first", "blocks-first")
+        return arrange(_dense(value), layout, "blocks-last" if from_matlab else "blocks-first")
+
+
+def _select(variables: dict[str, Any], wanted: str | Sequence[str] | None) -> Any:
+    """The array that holds all the blocks, or a list of the blocks."""
+    names = [wanted] if isinstance(wanted, str) else list(wanted or _guess_names(variables))
+    if names and all(name in variables for name in names):
+        return variables[names[0]] if len(names) == 1 else [variables[name] for name in names]
+    missing = [name for name in names if name not in variables]
+    trouble = f"there is no array {missing[0]!r}" if missing else "cannot tell which are the blocks"
+    listed = ", ".join([*map(quote, list(variables)[:12]), *["..."] * (len(variables) > 12)])
+    raise ValueError(
+        f"{trouble}; pass variable= with a name, or one for each block, from: {listed or 'none'}"
+    )
+
+
+def _guess_names(variables: dict[str, Any]) -> list[str]:
+    names = [name for name, value in variables.items() if not _is_note(value)] or list(variables)
+    if len(names) == 1:
+        return names
+    # A stray Am1 or A_1 beside A0 and A1 may be the block for a step down.
+    family = [name for name in names if re.fullmatch(r"(?i)(.*\.)?a[a-z_-]*\d+", name)]
+    prefix = family[0].rstrip("0123456789") if family else ""
+    numbered = [f"{prefix}{i}" for i in range(len(family))]
+    whole = [name for name in names if re.fullmatch(r"(?i)(.*\.)?(a|blocks)", name)]
+    # Beside A0, A1 and A2, a square A is their sum.
+    block_shapes = {_shape(variables[name]) for name in family}
+    whole = [name for name in whole if _shape(variables[name]) not in block_shapes]
+    if len(family) > 1 and set(family) == set(numbered):
+        return [] if whole else numbered
+    return whole if len(whole) == 1 else []
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return (len(value),) if isinstance(value, list) else np.shape(value)
+
+
+def _is_note(value: Any) -> bool:
+    """Whether a variable is a string or a scalar parameter that was saved beside the blocks."""
+    return isinstance(value, np.ndarray) and (value.size <= 1 or value.dtype.kind in "SU")
+
+
+def _check_entries(count: int) -> None:
+    if count > MAX_ENTRIES:
+        raise ValueError(f"there are {count:,} entries, and the limit is {MAX_ENTRIES:,}")
+
+
+def _dense(value: Any) -> NDArray[Any]:
+    if value is None:
+        raise ValueError("the array holds Python objects, and unpickling them can run code")
+    _check_entries(math.prod(_shape(value)))
+    array = value.toarray() if hasattr(value, "toarray") else value
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+        found = "complex ones" if np.iscomplexobj(array) else "text, or nested cells or records"
+        raise ValueError(f"the blocks must be real numbers, but the array holds {found}")
+    is_single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    return array.astype(np.float32 if is_single else np.float64)
+
+
+def _stack(values: list[Any]) -> NDArray[Any]:
+    _check_entries(sum(math.prod(_shape(value)) for value in values))
+    blocks = [np.atleast_2d(_dense(value)) for value in values]
+    for i, block in enumerate(blocks):
+        if block.shape != (len(blocks[0]),) * 2:
+            raise ValueError(
+                f"block {i} has shape {block.shape}, but all must be square and of one size"
+            )
+    return np.array(blocks)
+
+
+def _read_text(text: str, separator: str | None, decimal: str | None) -> NDArray[np.float64]:
+    labels = [int(label) for label in _LABEL.findall(text)]
+    if len(labels) > 1 and labels != list(range(labels[0], labels[0] + len(labels))):
+        raise ValueError(f"the blocks are labelled {labels}, but must come in order, with no gap")
+    table = find_table(_LABEL.sub("", text), separator, decimal)
+    has_labels = table.kinds[0] is Kind.TEXT and len(table.sample) > 1
+    skip = int(has_labels or table.has_index)
+    cells: list[str] = []
+    lines: list[int] = []
+    width = 0
+    for line, row, _ in table.rows():
+        row = row[skip : extent(row)]
+        width = width or len(row)
+        if len(row) != width:
+            raise ValueError(
+                f"the rows are ragged: line {line} has {len(row)} entries, "
+                f"but line {lines[0]} has {width}"
+            )
+        cells += row
+        lines.append(line)
+        _check_entries(len(cells))
+
+    def locate(i: int) -> str:
+        return f"line {lines[i // width]}, entry {i % width + 1}"
+
+    numbers = plain_numbers(cells, locate, decimal, table.separator)
+    return np.array([*map(float, numbers)]).reshape(len(lines), width)

@@ -1,0 +1,131 @@
+"""The one place where files are opened, unpacked, decoded and replaced."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import os
+import re
+import secrets
+import shutil
+import unicodedata
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+# Eleven blocks of order 1,000, as text with 17 digits, take about half of this.
+MAX_BYTES = 512 * 2**20
+
+_UNPACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+# The little-endian mark of UTF-32 begins with that of UTF-16, so it goes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# The signs, point, slash, digits and colon of East Asian keyboards.
+_FULL_WIDTH = re.compile("[\uff0b\uff0d-\uff1a]+")
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the name of the file in front of any complaint about its content."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def check_size(size: int) -> None:
+    """Refuse content of `size` bytes if that is past the limit."""
+    if size > MAX_BYTES:
+        raise ValueError(f"the content is larger than the limit of {MAX_BYTES // 2**20} MiB")
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file, unpacked if it is gzip, bzip2 or xz, whatever its name."""
+    with Path(path).expanduser().open("rb") as file:
+        check_size(os.fstat(file.fileno()).st_size)
+        data = file.read(MAX_BYTES + 1)
+    for magic, unpack in _UNPACKERS.items():
+        if data.startswith(magic):
+            try:
+                with unpack(io.BytesIO(data)) as packed:
+                    data = packed.read(MAX_BYTES + 1)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise ValueError(f"the compressed file is damaged: {error}") from error
+            break
+    check_size(len(data))
+    return data
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends and no byte-order mark.
+
+    Digits and separators are the same bytes in UTF-8 and in every legacy code page. So a wrong
+    guess between those can garble a column's name, but cannot change a number.
+    """
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("this is a zip archive or a workbook; unpack it, or save it as CSV")
+    encoding = encoding or _marked_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"there is no encoding called {encoding!r}") from error
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(f"byte {error.start} is not valid {encoding}") from error
+        text = data.decode("cp1252", "replace")
+    head = text[:1000]
+    if sum(letter < "\t" for letter in head) > len(head) / 20:
+        raise ValueError("this is binary data, not text")
+    # Joined exports have marks in the middle too, and fixed-width ones pad with NUL.
+    text = text.replace("\ufeff", "").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
+    return text if text.isascii() else _FULL_WIDTH.sub(_narrow, text)
+
+
+def write_bytes(path: PathLike, data: bytes) -> None:
+    """Replace a file in one step, so that a failure leaves what was there before."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {os.fspath(path)}: it is not a regular file")
+    draft = target.with_name(f".jaxmc-{secrets.token_hex(8)}")
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _narrow(match: re.Match[str]) -> str:
+    return unicodedata.normalize("NFKC", match[0])
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every second byte.
+    even, odd = data[0:1000:2], data[1:1000:2]
+    for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 20:
+            return encoding
+    return None

@@ -1,0 +1,184 @@
+"""Find the table in delimited text: its separator, its header and its first row of data."""
+
+import collections
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator
+
+from jaxmc.files.cells import MISSING, Kind, kind_of, quote
+from jaxmc.files.rows import Row, split_rows
+
+# In order of preference, when two read the text equally well.
+_SEPARATORS = "\t;|, "
+# The layout is judged from this many rows, or fewer if they hold this many cells.
+_SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000
+
+_TIME_UNIT = r"[(\[].*[)\]]|[mnuµμ]?s(?:ecs?)?|(?:milli|micro|nano)?seconds?|min(?:ute)?s?|hours?|h"
+UNIT = re.compile(rf"(?i){_TIME_UNIT}|[kmg]?b|bytes?|utc|-|")
+_SUMMARY = re.compile(r"(?i)(?:grand )?totals?:?|sum:?|mean:?|average:?")
+
+# The position and kind of each cell in a row that is not text.
+Pattern = tuple[tuple[int, Kind], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """`names` is empty without a header. `sample` holds the first rows that are typical."""
+
+    text: str
+    separator: str
+    first_line: int
+    names: list[str]
+    kinds: list[Kind]
+    sample: list[Row]
+    above: Row | None
+
+    @property
+    def has_index(self) -> bool:
+        """Whether the first column alone has no name, like the index of a data frame."""
+        return [name == "" for name in self.names] == [True] + [False] * (len(self.kinds) - 1)
+
+    def rows(self) -> Iterator[Row]:
+        """The rows of data, without comments, repeated headers or a last row of totals."""
+        rows = (
+            row
+            for row in split_rows(self.text, self.separator)
+            if row.line >= self.first_line and not row.is_comment and row.cells != self.names
+        )
+        for row, following in itertools.pairwise(itertools.chain(rows, [None])):
+            if row and (following or not self._is_summary(row)):
+                yield row
+
+    def _is_summary(self, row: Row) -> bool:
+        labels = {cell for typical in self.sample[:-1] for cell in typical.cells}
+        return any(_SUMMARY.fullmatch(cell) and cell not in labels for cell in row.cells)
+
+
+def find_table(text: str, separator: str | None = None, decimal: str | None = None) -> Table:
+    """Try each separator, and keep the one that explains the most of the text."""
+    if not text or text.isspace():
+        raise ValueError("the file is empty")
+    if separator is not None and (len(separator) != 1 or separator in '"\n\r'):
+        raise ValueError(f"the separator must be one character, got {separator!r}")
+    if text.lstrip().startswith(("{", "[{", "[[")):
+        raise ValueError("this looks like JSON or a printed list; save it as delimited text")
+    if declared := re.match(r"sep=(.)\n", text):
+        separator = separator or declared[1]
+    candidates = separator or [mark for mark in _SEPARATORS if mark in text or mark == " "]
+    tables = {mark: table for mark in candidates if (table := _read_with(text, mark))}
+    if not tables:
+        raise ValueError(f"found no numbers or dates; the file begins {quote(text.lstrip())}")
+    merits = {mark: _merit(table) for mark, table in tables.items()}
+    best = tables[max(merits, key=merits.__getitem__)]
+    if best.separator == "," and len(best.kinds) > 1:
+        if merits[","] == merits.get(" ") and not best.names:
+            return _settle_comma(best, tables[" "], decimal)
+        _check_commas(best)
+    return best
+
+
+def _read_with(text: str, separator: str) -> Table | None:
+    rows, cells = [], 0
+    for row in split_rows(text, separator, strict=False):
+        rows.append(row)
+        cells += len(row.cells)
+        if len(rows) == _SAMPLE_ROWS or cells > _SAMPLE_CELLS:
+            break
+    patterns = [() if row.is_comment else _pattern(row) for row in rows]
+    counts = collections.Counter(reversed(patterns))
+    typical = max(counts, key=lambda pattern: counts[pattern] * len(pattern), default=())
+    if not typical:
+        return None
+    sample = [row for row, pattern in zip(rows, patterns, strict=True) if pattern == typical]
+    width = collections.Counter(extent(row.cells) for row in sample).most_common(1)[0][0]
+    start = patterns.index(typical)
+    while start and _is_damaged(rows, start - 1, typical):
+        start -= 1
+    start += _is_numbered_header(rows[start].cells) and start + 1 < len(rows)
+    heading = [row for row in rows[:start] if not all(map(UNIT.fullmatch, row.cells))]
+    names = heading[-1].cells if heading else []
+    if width == 1 and separator == " " and names:
+        names = [" ".join(names)]
+    if len(names) < width or (separator == " " and len(names) > width):
+        names = []
+    # In "time, s" the comma is punctuation.
+    if separator == "," and len(names) == 2 and re.fullmatch(_TIME_UNIT, names[1]):
+        names = [] if ", ".join(names) in text else names
+    kinds = [dict(typical).get(j, Kind.TEXT) for j in range(max(width, extent(names)))]
+    above = rows[start - 1] if start and rows[start - 1].line + 1 == rows[start].line else None
+    return Table(text, separator, rows[start].line, names, kinds, sample, above)
+
+
+def extent(cells: list[str]) -> int:
+    """The number of cells, not counting empty ones at the end."""
+    count = len(cells)
+    while count and not cells[count - 1]:
+        count -= 1
+    return count
+
+
+def _pattern(row: Row) -> Pattern:
+    return tuple(pair for pair in enumerate(map(kind_of, row.cells)) if pair[1] is not Kind.TEXT)
+
+
+def _is_numbered_header(cells: list[str]) -> bool:
+    """Whether this is the row ",0,1,2" that pandas writes above unnamed columns."""
+    return cells == ["", *map(str, range(len(cells) - 1))]
+
+
+def _is_damaged(rows: list[Row], i: int, typical: Pattern) -> bool:
+    """Whether a row above the typical ones is data too. Skipping it as a title would hide it."""
+    row = rows[i]
+    if row.is_comment or _is_numbered_header(row.cells):
+        return False
+    pairs = [(row.cells[j], kind) for j, kind in typical if j < len(row.cells)]
+    if any(MISSING.fullmatch(cell) for cell, _ in pairs) or kind_of(row.cells[0]) is typical[0][1]:
+        return True
+    if row.line + 1 < rows[i + 1].line:
+        return False
+    if any(
+        kind_of(cell) is kind or sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell))
+        for cell, kind in pairs
+    ):
+        return True
+    # "about 0.5" could be a title, unless there is already a heading right above it.
+    is_headed = i > 0 and rows[i - 1].line + 1 == row.line
+    return is_headed and any(re.search(r"(?<!\S)\d+[.,]\d+(?!\S)", cell) for cell in row.cells)
+
+
+def _merit(table: Table) -> tuple[bool, bool, int]:
+    """A header that fits, a value in front, and the number of characters read as values."""
+    values = [j for j, kind in enumerate(table.kinds) if kind is not Kind.TEXT]
+    covered = sum(len(row.cells[j]) + 1 for row in table.sample for j in values)
+    # A title can have as many words as there are columns, so blanks prove less.
+    is_headed = bool(table.names) and len(table.kinds) > 1 and table.separator != " "
+    return is_headed, 0 in values, covered
+
+
+def _settle_comma(split: Table, whole: Table, decimal: str | None) -> Table:
+    """Decide whether "12,5" is two values or one."""
+    if decimal is not None:
+        return whole if decimal == "," else split
+    has_padding = any(re.fullmatch(r"0\d+", cell) for row in split.sample for cell in row.cells[1:])
+    if has_padding or (whole.names and whole.above):
+        return whole
+    if len(whole.kinds) == 1 and any(", " in row.cells[0] for row in whole.sample):
+        return whole
+    line, cells, _ = whole.sample[0]
+    raise ValueError(
+        f"line {line}: the comma in {quote(cells[0])} may be a decimal mark or a separator; "
+        "pass decimal=',' or separator=','"
+    )
+
+
+def _check_commas(table: Table) -> None:
+    """Refuse rows wider than their header, as unquoted decimal commas make them."""
+    above = table.above
+    if not above or above.is_comment or not 1 < len(above.cells) < len(table.kinds):
+        return
+    if not any(" " in cell for cell in above.cells):
+        raise ValueError(
+            f"line {above.line} names {len(above.cells)} columns, but the rows below it have "
+            f"{len(table.kinds)}; put quotes around values that hold a comma"
+        )
