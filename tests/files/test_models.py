@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmc import BMAP, MAP, Deterministic, PhaseType, load_model, save_model
+
+VERSION_1 = Path(__file__).parent / "version_1"
+D0, D1 = np.array([[-1.1, 0.1], [1 / 3, -3.0]]), np.array([[0.3, 0.7], [0, 8 / 3]])
+MODELS = {
+    "MAP": (MAP, D0, D1),
+    "BMAP": (BMAP, np.array([D0, D1 / 4, 3 * D1 / 4])),
+    "PhaseType": (PhaseType, np.array([0.1, 0.9]), D0),
+    "Deterministic": (Deterministic, np.array(1e-7 / 3)),
+}
+
+
+def assert_holds(model, kind, parameters):
+    assert type(model) is kind
+    for leaf, expected in zip(jax.tree.leaves(model), parameters, strict=True):
+        np.testing.assert_array_equal(np.asarray(leaf), expected, strict=True)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_comes_back_bit_for_bit(tmp_path, name, dtype):
+    kind, *parameters = MODELS[name]
+    parameters = [parameter.astype(dtype) for parameter in parameters]
+    save_model(tmp_path / "model.json", kind(*parameters))
+    assert_holds(load_model(tmp_path / "model.json"), kind, parameters)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_files_of_version_1_stay_readable(saved, name):
+    kind, *parameters = MODELS[name]
+    path = VERSION_1 / f"{name}.json"
+    assert_holds(load_model(path), kind, parameters)
+    assert_holds(load_model(saved(path.read_text().encode("utf-16"))), kind, parameters)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format": "other"}, "not a saved model"),
+        ({"version": 2}, "version is 2.*newer jaxmc"),
+        ({"type": "Queue"}, '"type" must be one of'),
+        ({"type": "PhaseType"}, 'needs "alpha"'),
+        ({"dtype": "object"}, '"dtype" must be one of'),
+        ({"D1": [[0.3, 0.7], [0]]}, "rows of equal length"),
+        ({"D1": [[0.3, "0.7"], [0, None]]}, "needs numbers"),
+        ({"D1": [[0.3, float("nan")], [0, 1]]}, r"D1\[0, 1\]"),
+        ({"D1": [[0.3, 0.9], [0, 8 / 3]]}, "row 0"),
+    ],
+)
+def test_a_bad_file_names_the_cause(saved, change, message):
+    content = json.loads((VERSION_1 / "MAP.json").read_text()) | change
+    with pytest.raises(ValueError, match=rf"model\.json: .*{message}"):
+        load_model(saved(json.dumps(content), "model.json"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("", "not valid JSON"), ("[]", "not a saved"), ('{"a":1,"a":2}', "twice")]
+)
+def test_other_text_is_refused(saved, text, message):
+    with pytest.raises(ValueError, match=message):
+        load_model(saved(text))
+
+
+def test_what_could_not_be_loaded_is_not_saved(saved):
+    path = saved("old")
+    for model in ({"D0": D0}, jax.tree.map(lambda x: -x, MAP(D0, D1))):
+        with pytest.raises(ValueError, match=r"takes one of|D0"):
+            save_model(path, model)
+    assert path.read_text() == "old"
