@@ -5,9 +5,15 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxmc.linalg.inverse import sojourn_times, with_diagonal
+
+
+def vanishing_rate(dtype: DTypeLike) -> float:
+    """A rate far below rounding, whose reciprocal can still be squared without overflow."""
+    return float(jnp.finfo(dtype).tiny) ** 0.5
 
 
 def limiting_matrix(rates: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -18,7 +24,7 @@ def limiting_matrix(rates: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """
     generator = with_diagonal(jax.lax.stop_gradient(rates))
     fastest = jnp.abs(generator).max()
-    s = float(jnp.finfo(rates.dtype).tiny) ** 0.5
+    s = vanishing_rate(rates.dtype)
     exits = jnp.full(len(rates), s, rates.dtype)
     return s * sojourn_times(generator / jnp.where(fastest > 0, fastest, 1), exits)
 
@@ -28,19 +34,27 @@ def closed_classes(limit: Float[Array, "m m"]) -> Int[Array, ""]:
     return jnp.round(jnp.trace(limit)).astype(jnp.int32)
 
 
-@jax.custom_jvp
 @jax.jit
 def stationary_vector(rates: Float[Array, "m m"]) -> Float[Array, " m"]:
     """The probability vector p with p Q = 0, or NaN if there are several closed classes."""
     limit = limiting_matrix(rates)
-    return jnp.where(closed_classes(limit) == 1, limit[0] / limit[0].sum(), jnp.nan)
+    return as_stationary(rates, jnp.where(closed_classes(limit) == 1, limit[0], jnp.nan))
 
 
-@stationary_vector.defjvp
-def _stationary_vector_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@jax.custom_jvp
+def as_stationary(rates: Float[Array, "m m"], row: Float[Array, " m"]) -> Float[Array, " m"]:
+    """A row of the limiting matrix, with the derivative of a stationary vector attached."""
+    return row / row.sum()
+
+
+@as_stationary.defjvp
+def _as_stationary_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """Solve dp Q = -p dQ. An exit from the likeliest state makes Q invertible."""
-    (rates,), p = primals, stationary_vector(*primals)
+    rates, p = primals[0], as_stationary(*primals)
     fastest = jax.lax.stop_gradient(jnp.abs(with_diagonal(rates)).max())
-    exits = (jnp.arange(len(p)) == jnp.argmax(p)) * jnp.where(fastest > 0, fastest, 1)
-    change = p @ with_diagonal(*tangents) @ sojourn_times(rates, exits)
+    exits = jnp.where(jnp.arange(len(p)) == jnp.argmax(p), 1, vanishing_rate(p.dtype))
+    exits = exits.astype(p.dtype) * jnp.where(fastest > 0, fastest, 1)
+    change = p @ with_diagonal(tangents[0]) @ sojourn_times(rates, exits)
     return p, change - change.sum() * p

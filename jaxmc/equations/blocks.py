@@ -1,0 +1,200 @@
+"""The forms in which a chain's blocks are given: a dense stack, or low-rank factors."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxmc.arrays import as_real, epsilon
+from jaxmc.pytree import Pytree
+from jaxmc.status import is_traced, nan_unless
+
+# Elimination leaves a few roundings of the largest entry behind, for each unit of rank.
+_RANK_SLACK = 16
+
+
+def as_stack(blocks: Any, name: str = "blocks", first: int = 0, square: bool = True) -> Array:
+    """An array of shape (n, p, m) from an array or a sequence of matrices, called A_first on."""
+    if isinstance(blocks, list | tuple) or getattr(blocks, "dtype", None) == np.dtype(object):
+        blocks = _stack([as_real(b, f"A_{first + i}") for i, b in enumerate(blocks)], name, first)
+    blocks = as_real(blocks, name)
+    shape = blocks.shape
+    if blocks.size == 0:
+        raise ValueError(f"{name} is empty: got shape {shape}; a chain needs blocks and phases")
+    if blocks.ndim != 3:
+        raise ValueError(f"{name} must have shape (N + 1, m, m), got shape {shape}{_cure(shape)}")
+    if square and shape[1] != shape[2]:
+        cure = "; move the last axis first with np.moveaxis(A, -1, 0)" * (shape[0] == shape[1])
+        raise ValueError(f"each block must be square, but {name} has shape {shape}{cure}")
+    return blocks
+
+
+def _stack(matrices: list[Array], name: str, first: int) -> Any:
+    for i, matrix in enumerate(matrices):
+        if matrix.shape != matrices[0].shape:
+            raise ValueError(
+                f"{name} is ragged: A_{first + i} has shape {matrix.shape}, "
+                f"but A_{first} has shape {matrices[0].shape}"
+            )
+    return jnp.stack(matrices) if is_traced(matrices) else np.array(matrices)
+
+
+def _cure(shape: tuple[int, ...]) -> str:
+    match shape:
+        case (_,):
+            return "; for a chain with one phase, use np.reshape(A, (-1, 1, 1))"
+        case (m, n) if n > m and n % m == 0:
+            return f"; split [A0 A1 ... AN] with np.hsplit(A, {n // m})"
+        case (n, m) if n > m and n % m == 0:
+            return f"; split [A0; A1; ...; AN] with np.vsplit(A, {n // m})"
+        case (_, _, _, _, *_):
+            return "; map over a batch of chains with jax.vmap"
+    return ""
+
+
+class LowRankDown(Pytree):
+    """Blocks with A_0 = a0_left @ gamma, of rank r, and `upper` = A_1, ..., A_N.
+
+    The solvers then iterate on an m x r factor. The factors may have either sign.
+    """
+
+    a0_left: Float[Array, "m r"]
+    gamma: Float[Array, "r m"]
+    upper: Float[Array, "n m m"]
+
+    def __init__(self, a0_left: ArrayLike, gamma: ArrayLike, upper: Any) -> None:
+        self._set(a0_left=as_real(a0_left, "a0_left"), gamma=as_real(gamma, "gamma"))
+        self._set(upper=as_stack(upper, "upper", first=1))
+        m, r = self.upper.shape[-1], max((1, *self.gamma.shape[:1]))
+        _check_shapes(self, a0_left=(m, r), gamma=(r, m))
+
+    @classmethod
+    def from_blocks(cls, blocks: Any, rank: int) -> "LowRankDown":
+        """Factor A_0, whose rank must be at most `rank`."""
+        blocks = as_stack(blocks)
+        return cls(*_factor(blocks[0], rank, "A_0"), blocks[1:])
+
+    def dense(self) -> Float[Array, "n+1 m m"]:
+        """A_0, ..., A_N as one array."""
+        return jnp.concatenate([(self.a0_left @ self.gamma)[None], self.upper])
+
+
+class LowRankUp(Pytree):
+    """Blocks with A_0 = a0, and A_i = gamma @ upper_right[i - 1], of rank r, for i = 1, ..., N.
+
+    For G the solvers then iterate on an r x m factor. The factors may have either sign.
+    """
+
+    a0: Float[Array, "m m"]
+    gamma: Float[Array, "m r"]
+    upper_right: Float[Array, "n r m"]
+
+    def __init__(self, a0: ArrayLike, gamma: ArrayLike, upper_right: Any) -> None:
+        self._set(a0=as_real(a0, "a0"), gamma=as_real(gamma, "gamma"))
+        self._set(upper_right=as_stack(upper_right, "upper_right", first=1, square=False))
+        r, m = self.upper_right.shape[1:]
+        _check_shapes(self, a0=(m, m), gamma=(m, r))
+
+    @classmethod
+    def from_blocks(cls, blocks: Any, rank: int) -> "LowRankUp":
+        """Factor [A_1 ... A_N], whose rank must be at most `rank`."""
+        blocks = as_stack(blocks)
+        m = blocks.shape[-1]
+        gamma, right = _factor(blocks[1:].swapaxes(0, 1).reshape(m, -1), rank, "[A_1 ... A_N]")
+        return cls(blocks[0], gamma, right.reshape(rank, -1, m).swapaxes(0, 1))
+
+    def dense(self) -> Float[Array, "n+1 m m"]:
+        """A_0, ..., A_N as one array."""
+        return jnp.concatenate([self.a0[None], self.gamma @ self.upper_right])
+
+
+Blocks = Array | LowRankDown | LowRankUp
+BlocksLike = ArrayLike | Sequence[Any] | LowRankDown | LowRankUp
+
+
+def as_blocks(blocks: BlocksLike, continuous: bool) -> Blocks:
+    """Check the shapes, and give every factor one dtype."""
+    if not isinstance(blocks, LowRankDown | LowRankUp):
+        stack = as_stack(blocks)
+        if len(stack) > 1:
+            return stack
+        if continuous:
+            raise ValueError("continuous time needs at least two blocks: A_1 holds the diagonal")
+        return jnp.concatenate([stack, jnp.zeros_like(stack)])
+    if blocks.gamma.ndim != 2:
+        raise ValueError("the factors hold a batch of chains; map over it with jax.vmap")
+    if continuous and isinstance(blocks, LowRankUp):
+        if blocks.gamma.shape[1] >= len(blocks.gamma):
+            return blocks.dense()
+        raise ValueError(
+            "LowRankUp cannot hold generator blocks, because their A_1 has full rank; "
+            "divide them by the largest rate and add I to A_1, which keeps G and R"
+        )
+    dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(blocks)))
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), blocks)
+
+
+def to_dense(blocks: Blocks) -> Float[Array, "n+1 m m"]:
+    """A_0, ..., A_N as one array, whatever their form."""
+    return blocks.dense() if isinstance(blocks, LowRankDown | LowRankUp) else blocks
+
+
+def dimensions(blocks: Blocks) -> tuple[int, int]:
+    """The number of blocks, N + 1, and the number of phases, m."""
+    if isinstance(blocks, LowRankDown | LowRankUp):
+        upper = blocks.upper if isinstance(blocks, LowRankDown) else blocks.upper_right
+        return len(upper) + 1, upper.shape[-1]
+    return len(blocks), blocks.shape[-1]
+
+
+def _check_shapes(form: Pytree, **expected: tuple[int, int]) -> None:
+    for name, shape in expected.items():
+        if getattr(form, name).shape != shape:
+            raise ValueError(
+                f"{type(form).__name__}: {name} has shape {getattr(form, name).shape}, "
+                f"but the other arguments need {shape}"
+            )
+
+
+def _factor(matrix: Array, rank: int, name: str) -> tuple[Array, Array]:
+    if not 1 <= operator.index(rank) <= len(matrix):
+        raise ValueError(f"rank must be from 1 to the {len(matrix)} phases, got {rank}")
+    left, right, rest, exact = _eliminate(matrix, rank)
+    if not is_traced(exact) and not exact:
+        if not np.isfinite(matrix).all():
+            raise ValueError(f"{name} has a NaN or infinite entry")
+        raise ValueError(
+            f"{name} does not have rank {rank}: the factors miss it by {rest:.1e} of a row; "
+            f"its numerical rank is {np.linalg.matrix_rank(matrix)}"
+        )
+    return left, right
+
+
+@jax.jit(static_argnums=1)
+def _eliminate(matrix: Array, rank: int) -> tuple[Array, Array, Array, Array]:
+    """Gaussian elimination with complete pivoting, for `rank` steps.
+
+    Unlike the SVD, it keeps zeros and has a derivative at repeated singular values. Rows are
+    scaled first, so that a slow phase's row is not mistaken for rounding.
+    """
+    scale = lax.stop_gradient(jnp.abs(matrix).max(1, keepdims=True))
+    scale = jnp.where(scale > 0, scale, 1)
+    negligible = _RANK_SLACK * rank * epsilon(matrix.dtype)
+
+    def remove_cross(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        i, j = jnp.divmod(jnp.argmax(jnp.abs(rest)), rest.shape[1])
+        real = jnp.abs(rest[i, j]) > negligible
+        column = jnp.where(real, rest[:, j], 0) / jnp.where(real, rest[i, j], 1)
+        row = jnp.where(real, rest[i], 0)
+        return rest - jnp.outer(column, row), (column, row)
+
+    rest, (columns, rows) = lax.scan(remove_cross, matrix / scale, length=rank)
+    miss = lax.stop_gradient(jnp.abs(rest).max())
+    exact = (miss <= negligible) & jnp.isfinite(matrix).all()
+    return nan_unless(exact, scale * columns.T), nan_unless(exact, rows), miss, exact

@@ -1,0 +1,100 @@
+"""The derivative of a solution, from its equation: F(x) = 0 gives -F'(x) dx = dF.
+
+That is the equation of a Newton step once more. It is the user's equation, with no shift, so
+the derivative also holds along changes that make the rows lose or gain mass.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxmc.arrays import epsilon, full_precision
+from jaxmc.equations.equation import Equation
+from jaxmc.equations.steps import interpolate, precondition, two_term_solver
+from jaxmc.linalg.interpolation import Interpolation, nodes
+from jaxmc.linalg.krylov import Linear, conjugate_residuals, norm
+from jaxmc.linalg.loops import when
+from jaxmc.status import nan_unless
+
+# One factorisation serves the whole solve here, so it can afford closer nodes than a step's.
+_NODES = nodes(8, 0.5)
+# The backward error to reach, in roundings.
+_GOAL = 64
+# Restarts before giving up with NaN.
+_CYCLES = 60
+# Enough for any drift that differs from 1 by more than rounding.
+_DOUBLINGS = 64
+
+
+@jax.custom_jvp
+def as_solution(equation: Equation, x: Array, critical: Array) -> Array:
+    """The solution x of `equation`, with its derivative attached.
+
+    A `critical` chain, of drift 1, is where two solutions cross. There is no derivative at that
+    kink, so it is NaN.
+    """
+    return x
+
+
+@as_solution.defjvp
+@full_precision
+def _as_solution_jvp(
+    primals: tuple[Equation, Array, Array], tangents: tuple[Equation, Array, Array]
+) -> tuple[Array, Array]:
+    # Calling ourselves makes x carry its derivative, which gives the higher orders.
+    equation, x = primals[0], as_solution(*primals)
+    _, change = jax.jvp(lambda equation: equation.evaluate(x)[0], (equation,), tangents[:1])
+    _, derivative, partial = jax.linearize(equation.evaluate, x, has_aux=True)
+    fixed = lax.stop_gradient((equation, nan_unless(~primals[2], x), partial))
+    solve = _solve_exactly if equation.length <= 3 else _solve_iteratively
+    forward, adjoint = (functools.partial(solve, *fixed, flag) for flag in (False, True))
+    return x, lax.custom_linear_solve(lambda h: -derivative(h), change, forward, adjoint)
+
+
+def _solve_exactly(
+    equation: Equation, x: Array, partial: Any, adjoint: bool, apply: Linear, e: Array
+) -> Array:
+    solver = two_term_solver(equation, x)
+    h, complete = (solver.transpose() if adjoint else solver).solve(e, _DOUBLINGS)
+    return nan_unless(complete, h)
+
+
+def _solve_iteratively(
+    equation: Equation, x: Array, partial: Any, adjoint: bool, apply: Linear, e: Array
+) -> Array:
+    """Krylov cycles, which swap between the two preconditioners whenever one gains little."""
+    fast: Interpolation = interpolate(equation, x, partial, _NODES, equation.prepare(_NODES))
+    fast = fast.transpose() if adjoint else fast
+    # Scaling keeps the norms of tiny or huge tangents from leaving the floating-point range.
+    size = jnp.abs(e).max()
+    e = nan_unless(jnp.isfinite(x).all(), e / jnp.where(size > 0, size, 1))
+    tolerance = _GOAL * epsilon(e.dtype)
+
+    def robustly(x: Array, residual: Array) -> Array:
+        solver = two_term_solver(equation, x)
+        return precondition(solver.transpose() if adjoint else solver, residual)
+
+    def goal(h: Array) -> Array:
+        return tolerance * (norm(e) + norm(h))
+
+    def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, h, residual, robust = state
+
+        def approximate(r: Array) -> Array:
+            return when(robust, lambda _: robustly(x, r), fast.solve(r))
+
+        h = h + conjugate_residuals(apply, approximate, residual, goal(h) / 2)
+        remaining = e - apply(h)
+        return count + 1, h, remaining, robust ^ (norm(remaining) > 1e-4 * norm(residual))
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        count, h, residual, _ = state
+        return (count < _CYCLES) & (norm(residual) > goal(h))
+
+    start = (0, jnp.zeros_like(e), e, jnp.asarray(False))
+    _, h, residual, _ = lax.while_loop(unfinished, cycle, start)
+    return nan_unless(norm(residual) <= goal(h), size * h)

@@ -1,0 +1,203 @@
+"""The equations that work on low-rank factors (sections 3 and 4 of the paper)."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmc.arrays import epsilon
+from jaxmc.equations.equation import Equation, pencil
+from jaxmc.linalg.inverse import inverse, pivoted_inverse
+from jaxmc.linalg.series import Series, at_nodes
+
+
+class Down(Equation):
+    """Q_0 = a0_left gamma, so that X = x gamma with x of shape m x r (section 3).
+
+    F(x) = a0_left + sum_(i > 0) Q_i x C^(i - 1), with C = gamma x. Rows are scaled, and A_1 is
+    replaced, as the blocks are used, which saves a copy of them all.
+    """
+
+    a0_left: Float[Array, "m r"]
+    gamma: Float[Array, "r m"]
+    local: Float[Array, "m m"]  # Q_1
+    upper: Float[Array, "n m m"]  # Q_i = scale upper[i - 1], for i > 1
+    scale: Float[Array, "m 1"]
+
+    @property
+    def length(self) -> int:
+        return len(self.upper) + 1
+
+    def block(self, i: Array | int) -> Array:
+        return jnp.where(i == 1, self.local, self.scale * self.upper[i - 1])
+
+    def first(self) -> Array:
+        return self.a0_left @ self.gamma
+
+    def weighted(self, u: Array) -> Array:
+        return ((u * self.scale[:, 0]) @ self.upper)[1:]
+
+    def evaluate(self, x: Array) -> tuple[Array, tuple[Series, Array]]:
+        series = Series.of((self.scale * (self.upper @ x)).at[0].set(self.local @ x))
+        value, marks = series.evaluate(self.right(x))
+        return self.a0_left + value, (series, marks)
+
+    def coefficients(self, x: Array, partial: tuple[Series, Array]) -> Array:
+        blocks = (self.scale * self.upper).at[0].set(self.local)
+        return -blocks - self._tails(x, partial) @ self.gamma
+
+    def right(self, x: Array) -> Array:
+        return self.gamma @ x
+
+    def matrix(self, x: Array) -> Array:
+        return x @ self.gamma
+
+    def zero(self) -> Array:
+        return jnp.zeros_like(self.a0_left)
+
+    def unknown(self, matrix: Array) -> Array:
+        gram = self.gamma @ self.gamma.T
+        ridge = epsilon(gram.dtype) * jnp.diag(gram) + (jnp.diag(gram) == 0)
+        return matrix @ self.gamma.T @ inverse(gram + jnp.diag(ridge))
+
+    def constraint(self, v: Array) -> tuple[Array, Array]:
+        return self.gamma @ v, v
+
+    def prepare(self, nodes: np.ndarray) -> Array:
+        powers = np.vander(nodes, len(self.upper), increasing=True).astype(self.upper.dtype)
+        powers[:, 0] = 0
+        beyond = self.scale * jnp.tensordot(powers, self.upper, 1) if powers.any() else 0
+        return inverse(-self.local[None] - beyond)
+
+    def left_inverses(self, x: Array, partial: Any, nodes: np.ndarray, prepared: Array) -> Array:
+        return _woodbury(prepared, at_nodes(self._tails(x, partial), nodes), self.gamma)
+
+    def inverses(
+        self, x: Array, partial: Any, nodes: np.ndarray, prepared: Array
+    ) -> tuple[Array, Array]:
+        right = pivoted_inverse(pencil(self.right(x), nodes))
+        return self.left_inverses(x, partial, nodes, prepared), right
+
+    def _tails(self, x: Array, partial: tuple[Series, Array]) -> Float[Array, "n m r"]:
+        series, marks = partial
+        return series.tails(self.right(x), marks)
+
+
+class Up(Equation):
+    """A_i = gamma series[i - 1], so that U = gamma x with x of shape r x m (section 4).
+
+    F(x) = sum_(i > 0) series[i - 1] C^(i - 1) - x, with C = G = (I - U)^-1 A_0.
+    """
+
+    a0: Float[Array, "m m"]
+    gamma: Float[Array, "m r"]
+    series: Series
+
+    dominant: ClassVar[bool] = False
+
+    @property
+    def length(self) -> int:
+        return self.series.length + 1
+
+    def block(self, i: Array | int) -> Array:
+        return self.gamma @ self.series[i - 1] - (i == 1) * jnp.eye(
+            len(self.a0), dtype=self.a0.dtype
+        )
+
+    def first(self) -> Array:
+        return self.a0
+
+    def weighted(self, u: Array) -> Array:
+        return self.series.weighted(u @ self.gamma)[1:]
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        value, marks = self.series.evaluate(self.matrix(x))
+        return value - x, marks
+
+    def coefficients(self, x: Array, partial: Array) -> Array:
+        tails = self.series.tails(self.matrix(x), partial)[:-1] @ self._visits(x)
+        return jnp.concatenate([jnp.eye(len(x), dtype=x.dtype)[None], -tails])
+
+    def matrix(self, x: Array) -> Array:
+        return self.a0 + self._visits(x) @ (x @ self.a0)
+
+    def zero(self) -> Array:
+        return jnp.zeros_like(self.gamma.T)
+
+    def unknown(self, matrix: Array) -> Array:
+        return self.series.evaluate(matrix)[0]
+
+    def constraint(self, v: Array) -> tuple[Array, Array]:
+        return v, (self.series.chunks @ v).sum((0, 1))
+
+    def prepare(self, nodes: np.ndarray) -> Array:
+        return inverse(pencil(self.a0, nodes))
+
+    def inverses(
+        self, x: Array, partial: Array, nodes: np.ndarray, prepared: Array
+    ) -> tuple[Array, Array]:
+        updates = nodes.astype(x.dtype)[:, None, None] * self._visits(x)
+        left = self.left_inverses(x, partial, nodes, prepared)
+        return left, _woodbury(prepared, updates, x @ self.a0)
+
+    def two_terms(self, x: Array) -> tuple[Array, Array]:
+        weights = np.arange(1, self.series.length + 1, dtype=x.dtype)[:, None, None]
+        later = jnp.concatenate([self.series.coefficients()[1:], jnp.zeros_like(x)[None]])
+        slope, _ = Series.of(weights * later).evaluate(self.matrix(x))
+        return jnp.eye(len(x), dtype=x.dtype), -slope @ self._visits(x)
+
+    def _visits(self, x: Array) -> Float[Array, "m r"]:
+        """(I - U)^-1 gamma, by an inverse of order r."""
+        return self.gamma @ pivoted_inverse(jnp.eye(len(x), dtype=x.dtype) - x @ self.gamma)
+
+
+class UpTransposed(Equation):
+    """A_i = upper_left[i - 1] gamma: the form that `LowRankUp` takes in the equation for R.
+
+    No factor of X is small here, but the series needs only the thin products gamma X^i.
+    """
+
+    a0: Float[Array, "m m"]
+    gamma: Float[Array, "r m"]
+    upper_left: Float[Array, "n m r"]
+
+    @property
+    def length(self) -> int:
+        return len(self.upper_left) + 1
+
+    def block(self, i: Array | int) -> Array:
+        eye = jnp.eye(len(self.a0), dtype=self.a0.dtype)
+        return self.upper_left[i - 1] @ self.gamma - (i == 1) * eye
+
+    def first(self) -> Array:
+        return self.a0
+
+    def weighted(self, u: Array) -> Array:
+        return (u @ self.upper_left)[1:] @ self.gamma
+
+    def evaluate(self, x: Array) -> tuple[Array, Float[Array, "n r m"]]:
+        _, powers = lax.scan(lambda row, _: (row @ x, row), self.gamma, length=self.length - 1)
+        return self.a0 + jnp.einsum("iar,irb->ab", self.upper_left, powers) @ x - x, powers
+
+    def coefficients(self, x: Array, partial: Array) -> Array:
+        series = Series.of(self.upper_left @ self.gamma)
+        value, marks = series.evaluate(x)
+        tails = jnp.concatenate([value[None], series.tails(x, marks)])
+        return (-tails).at[0].add(jnp.eye(len(x), dtype=x.dtype))
+
+    def left(self, x: Array, partial: Array, nodes: np.ndarray) -> Array:
+        z = nodes.astype(x.dtype)[:, None, None]
+        start = jnp.zeros((len(z), *self.upper_left.shape[1:]), x.dtype)
+        _, tails = lax.scan(lambda t, a: (a + z * t,) * 2, start, self.upper_left, reverse=True)
+        return jnp.eye(len(x), dtype=x.dtype) - jnp.einsum("ikar,irb->kab", tails, partial)
+
+
+def _woodbury(
+    inverses: Float[Array, "k m m"], left: Float[Array, "k m r"], right: Float[Array, "r m"]
+) -> Float[Array, "k m m"]:
+    """(M_k - left_k right)^-1, from the inverses of the M_k."""
+    columns, rows = inverses @ left, right @ inverses
+    core = pivoted_inverse(jnp.eye(len(right), dtype=right.dtype) - right @ columns)
+    return inverses + (columns @ core) @ rows

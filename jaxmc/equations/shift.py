@@ -1,0 +1,103 @@
+"""The shift: using the root that stochastic blocks have at z = 1, for full accuracy near drift 1.
+
+Let u and v be the left and right null vectors of sum_i Q_i. Near drift 1 two solutions of the
+equation nearly meet, and a residual fixes X only to the square root of rounding. An identity
+tells them apart:
+
+    drift <= 1:   X v = v                                  (the root is an eigenvalue of X)
+    drift > 1:    sum_(k > 0) t_k X^k v = u Q_0 v,  t_k = u sum_(i > k) Q_i    (it is not)
+
+Holding the iterates to the identity does what shifting the root to 0, or to infinity, does. It
+needs no new blocks, so it keeps their low rank and their zeros.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.arrays import epsilon
+from jaxmc.equations.equation import Equation
+from jaxmc.equations.problem import Problem
+from jaxmc.linalg.loops import when
+from jaxmc.pytree import Pytree
+
+
+class Shift(Pytree):
+    """The identity that the minimal solution satisfies. At most one of the two flags is set."""
+
+    recurrent: Bool[Array, ""]
+    transient: Bool[Array, ""]
+    conclusive: Bool[Array, ""]  # whether no other nonnegative solution satisfies it
+    v: Float[Array, " m"]
+    landing: Float[Array, " m"]  # u Q_0
+    rows: Float[Array, "n m"]  # u Q_2, ..., u Q_N
+
+    @staticmethod
+    def of(problem: Problem, enabled: bool = True) -> "Shift":
+        """The shift that suits the chain: none if it loses mass or its classes disagree."""
+        facts, equation = problem.facts, problem.equation
+        p, ones = facts.stationary, jnp.ones_like(facts.stationary)
+        u, v = (ones, p) if problem.for_r else (p, ones)
+        u = u / problem.scale
+        landing = u @ equation.first()
+        usable = enabled & facts.stochastic & (facts.rates > 0).all() & (landing @ v > 0)
+        recurrent = usable & (facts.highest <= 0)
+        transient = usable & (facts.lowest > 0) & (facts.classes == 1)
+        conclusive = (recurrent & (v > 0).all()) | (transient & (p > 0).all())
+
+        rows = equation.weighted(u) if equation.length > 2 else jnp.zeros_like(u)[None]
+        return Shift(recurrent, transient, conclusive, v, landing, rows)
+
+    @property
+    def active(self) -> Bool[Array, ""]:
+        """Whether there is an identity to use."""
+        return self.recurrent | self.transient
+
+    def guess(self, equation: Equation) -> Array:
+        """A start: 0, or if recurrent, the X of rank one that is exact when Q_0 has rank one."""
+        rank_one = jnp.outer(self.v, self.landing) / (self.landing @ self.v)
+        return jnp.where(self.recurrent, equation.unknown(rank_one), equation.zero())
+
+    def correction(self, equation: Equation, x: Array, direction: Array) -> tuple[Array, Array]:
+        """A change along `direction` that restores the identity, and the relative miss in it."""
+        by_rows = self.row_correction(equation, x, direction)
+        return when(
+            self.transient, lambda _: self._scalar_correction(equation, x, direction), by_rows
+        )
+
+    def row_correction(self, equation: Equation, x: Array, direction: Array) -> tuple[Array, Array]:
+        """The recurrent case: each row gets its missing mass, spread as in `direction`."""
+        a, b = equation.constraint(self.v)
+        missing = jnp.where(self.recurrent, b - x @ a, 0)
+        weights = (jnp.abs(direction) + epsilon(x.dtype) * jnp.abs(x)) * a
+        totals = weights @ a
+        change = weights * jnp.where(totals > 0, missing / totals, 0)[:, None]
+        return change, jnp.abs(missing).max() / jnp.maximum(
+            jnp.abs(b).max(), jnp.finfo(x.dtype).tiny
+        )
+
+    def deflate(self, equation: Equation, c: Float[Array, "q q"]) -> Float[Array, "q q"]:
+        """C with its unit eigenvalue moved to 0. Steps that keep X v = v cannot tell them apart."""
+        a, _ = equation.constraint(self.v)
+        return c - jnp.outer(a, a) / (a @ a)
+
+    def _scalar_correction(
+        self, equation: Equation, x: Array, direction: Array
+    ) -> tuple[Array, Array]:
+        """The transient case: one Newton step on the identity."""
+
+        def flow(x: Array) -> Array:
+            matrix = equation.matrix(x)
+
+            def horner(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+                tail, total = state[0] + row, state[1]
+                return (tail, (total + tail) @ matrix), None
+
+            start = (jnp.zeros_like(self.v),) * 2
+            return lax.scan(horner, start, self.rows, reverse=True)[0][1] @ self.v
+
+        value, slope = jax.jvp(flow, (x,), (direction,))
+        target = self.landing @ self.v
+        length = jnp.where(slope != 0, (target - value) / slope, 0)
+        return length * direction, jnp.abs(1 - value / target)

@@ -1,0 +1,45 @@
+"""The two-term equation B_0 X + B_1 X C = E, by Smith's doubling."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.arrays import epsilon
+from jaxmc.pytree import Pytree
+
+
+class Stein(Pytree):
+    """B_0^-1, B_1 and C. The solution is sum_j (-B_0^-1 B_1)^j B_0^-1 E C^j.
+
+    The cost is logarithmic in the distance from singularity, and does not depend on where in
+    the unit disc the spectra lie.
+    """
+
+    first_inverse: Float[Array, "p p"]
+    second: Float[Array, "p p"]
+    right: Float[Array, "q q"]
+
+    def solve(self, e: Float[Array, "p q"], doublings: int) -> tuple[Array, Bool[Array, ""]]:
+        """The sum of at most 2^doublings terms, and whether the rest is negligible."""
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            count, _, left, right = state
+            return (count < doublings) & (_size(left, right) > small)
+
+        def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, x, left, right = state
+            return count + 1, x + left @ x @ right, left @ left, right @ right
+
+        # The last term is added after the loop, where it needs no further squaring.
+        small = epsilon(e.dtype) ** 0.5
+        start = (0, self.first_inverse @ e, -self.first_inverse @ self.second, self.right)
+        _, x, left, right = lax.while_loop(unfinished, double, start)
+        return x + left @ x @ right, _size(left, right) <= small
+
+    def transpose(self) -> "Stein":
+        """The solver of the adjoint equation."""
+        return Stein(self.first_inverse.T, self.second.T, self.right.T)
+
+
+def _size(left: Array, right: Array) -> Array:
+    return jnp.sqrt(jnp.vdot(left, left) * jnp.vdot(right, right))
