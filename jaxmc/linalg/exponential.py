@@ -100,6 +100,31 @@ def transition_matrix(
     return evolve(eye, rates, exits, jnp.asarray(t)[..., None]).occupancy
 
 
+def doublings(
+    rates: Float[Array, "m m"], exits: Float[Array, " m"], t: Float[Array, " n"], count: int
+) -> tuple[Float[Array, "count n m m"], Float[Array, "count n"]]:
+    """exp(2^k T t) for k below `count`, as matrices whose entries sum to 1 and log scales.
+
+    A geometric grid needs just one product for each node. The times must be short: |T t| <= 1/4.
+    """
+    m = len(rates)
+    generator = jnp.column_stack([with_diagonal(rates, exits), exits])
+    eyes = jnp.tile(jnp.eye(m, dtype=rates.dtype), (len(t), 1))
+    first = _taylor(eyes, generator, jnp.repeat(t, m))
+
+    def square(matrices: Evolution, _: None) -> tuple[Evolution, tuple[Array, Array]]:
+        scaled, log_scale, absorbed = matrices
+        total = jnp.exp(log_scale)[:, None] * scaled.sum(2) + absorbed
+        scaled, absorbed = scaled / total[..., None], absorbed / total
+        size = scaled.sum((1, 2))
+        scaled, log_scale = scaled / size[:, None, None], log_scale + jnp.log(size)
+        absorbed += jnp.exp(log_scale)[:, None] * (scaled * absorbed[:, None]).sum(2)
+        return Evolution(scaled @ scaled, 2 * log_scale, absorbed), (scaled, log_scale)
+
+    start = Evolution(first.scaled.reshape(-1, m, m), 0 * t, first.absorbed.reshape(-1, m))
+    return lax.scan(square, start, length=count)[1]
+
+
 def _taylor(rows: Array, generator: Array, times: Array) -> Evolution:
     """Horner's rule. The times are so short that its terms hardly cancel."""
     m = len(generator)

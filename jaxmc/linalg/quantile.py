@@ -95,6 +95,6 @@ def _search(
 
     zero = jnp.zeros_like(guess)
     markov_bound = jnp.minimum(2 * mean / above, limits.max)
-    start = (jnp.int32(0), guess, zero, markov_bound, zero + jnp.inf, zero > 0)
+    start: tuple[Array, ...] = (jnp.int32(0), guess, zero, markov_bound, zero + jnp.inf, zero > 0)
     _, t, *_, done = lax.while_loop(unfinished, improve, start)
     return jnp.where(done, t, jnp.nan)

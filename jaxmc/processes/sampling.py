@@ -1,5 +1,7 @@
 """Simulation of a chain that marks some of its jumps as arrivals."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +46,7 @@ def simulate(
     thresholds = thresholds / thresholds[:, -1:]
     first_key, key = jax.random.split(key)
 
-    def jump(phase: Array, uniform: Array) -> tuple[Array, tuple[Array, Array]]:
+    def jump(phase: Array, uniform: Array) -> tuple[Array, Any]:
         outcome = (thresholds[phase] <= uniform).sum(dtype=jnp.int32)
         return outcome % m, (phase, outcome // m)
 
@@ -60,7 +62,13 @@ def simulate(
         return key, phase, done + arrives.sum(dtype=jnp.int32), intervals, sizes
 
     phase = jax.random.categorical(first_key, jnp.log(start)).astype(jnp.int32)
-    state = (key, phase, jnp.int32(0), jnp.zeros(count, D.dtype), jnp.zeros(count, jnp.int32))
+    state: tuple[Array, ...] = (
+        key,
+        phase,
+        jnp.int32(0),
+        jnp.zeros(count, D.dtype),
+        jnp.zeros(count, jnp.int32),
+    )
     *_, intervals, sizes = lax.while_loop(lambda s: valid & (s[2] < count), simulate_round, state)
     return nan_unless(valid, intervals.reshape(shape) + no_derivative), sizes.reshape(shape)
 

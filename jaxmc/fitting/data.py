@@ -1,0 +1,99 @@
+"""Checks on measured times, and their summary on a logarithmic grid."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmc.processes import checks
+from jaxmc.status import is_traced
+
+# Ten times the million that the benchmark fits; memory and time grow in proportion.
+MAX_SAMPLES = 10_000_000
+# Differences of timestamps that are meant to be equal spread by up to about this, relatively.
+_CONSTANT = 1e-6
+# Shorter times than this share of the mean are the rounding error of a tie.
+_NEGLIGIBLE = 1e-13
+# Neighbouring nodes are 2% apart. A time moves by 0.6% (rms) to the mean of its bin, which costs
+# the maximum about 2e-5 of log-likelihood for each parameter.
+NODES_PER_OCTAVE = 32
+# Numbers of octaves are rounded up to a multiple of this, so that fits share compiled programs.
+_OCTAVE_MULTIPLE = 4
+# Two times that round to the same tick lie a third of a tick apart, on average.
+_TIE = 1 / 3
+
+
+def as_times(values: Any, name: str) -> Float[np.ndarray, " n"]:
+    """At least two finite, non-negative times that are not all 0, in float64."""
+    if is_traced(values):
+        raise ValueError(f"{name} must be concrete data: call this outside jit, vmap and grad")
+    try:
+        times = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} is ragged; it must be one sequence of times") from None
+    if times.dtype.kind not in "fiu":
+        raise ValueError(
+            f"{name} must hold real numbers, got {times.dtype.name} values; read_trace reads "
+            "files and dates, and dividing by np.timedelta64(1, 's') turns durations to seconds"
+        )
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; drop them with .compressed()")
+    if times.size < 2:
+        found = "is empty" if times.size == 0 else "has only one value"
+        raise ValueError(f"{name} {found}; at least 2 are needed, and hundreds for a useful result")
+    if times.size not in times.shape:
+        raise ValueError(f"{name} must be one sequence of times, got shape {times.shape}")
+    if times.size > MAX_SAMPLES:
+        raise ValueError(f"{name} has {times.size:,} values, past the limit of {MAX_SAMPLES:,}")
+    times = times.astype(np.float64).ravel()
+    unsorted = "a time cannot be negative; if these are differences of timestamps, sort those first"
+    checks.enforce(
+        [
+            checks.entry_rule(name, times, np.isfinite(times), "every value must be finite"),
+            checks.entry_rule(name, times, times >= 0, unsorted),
+        ]
+    )
+    if not times.any():
+        raise ValueError(f"{name} is constant: every value is 0, so there is no scale of time")
+    return times
+
+
+def require_variation(times: np.ndarray, name: str) -> None:
+    """The likelihood of constant data grows without bound with the order."""
+    if np.ptp(times) <= _CONSTANT * times.max():
+        raise ValueError(
+            f"{name} is constant, so there is no variability to fit; "
+            f"use Deterministic({times.mean():.6g})"
+        )
+
+
+class Grid(NamedTuple):
+    """Bin b runs from node b to node b + 1, and node b is first * 2^(b / NODES_PER_OCTAVE)."""
+
+    first: Float[np.ndarray, ""]
+    # How far along its bin the mean of the times in it lies, from 0 to 1.
+    position: Float[np.ndarray, " bins"]
+    # The share of the times that falls in each bin.
+    share: Float[np.ndarray, " bins"]
+
+
+def without_ties(times: np.ndarray) -> np.ndarray:
+    """Times of mean 1, with each 0 raised to a third of the least positive time.
+
+    A phase of unbounded rate would give exact zeros an unbounded likelihood.
+    """
+    tied = times < _NEGLIGIBLE
+    return np.where(tied, _TIE * times[~tied].min(), times)
+
+
+def bin_times(times: np.ndarray) -> tuple[Grid, Int[np.ndarray, " n"]]:
+    """The grid that covers these positive times, and the bin of each."""
+    first = times.min()
+    bins = (NODES_PER_OCTAVE * np.log2(times / first)).astype(np.int32)
+    block = NODES_PER_OCTAVE * _OCTAVE_MULTIPLE
+    size = ((bins.max() + 1) // block + 1) * block - 1
+    nodes = first * 2 ** (np.arange(size + 1) / NODES_PER_OCTAVE)
+    counts = np.bincount(bins, minlength=size)
+    means = np.bincount(bins, times, size) / np.maximum(counts, 1)
+    position = np.where(counts > 0, np.clip((means - nodes[:-1]) / np.diff(nodes), 0, 1), 0.5)
+    return Grid(first, position, counts / len(times)), bins

@@ -1,0 +1,82 @@
+"""The likelihoods that the search climbs: those of times moved to the means of narrow bins.
+
+One table of exp(T t) then serves any amount of data. For a MAP the trace becomes a hidden Markov
+model with one symbol for each bin, at a cost of O(m^2) an interval instead of an exponential.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxmc.fitting.data import NODES_PER_OCTAVE, Grid
+from jaxmc.linalg.exponential import doublings
+
+# The table starts this many octaves below the shortest time, where Taylor's series is exact for
+# every rate up to FASTEST over that time. A faster phase would make no difference to the data.
+_LEAD_OCTAVES = 8
+FASTEST = 2.0**_LEAD_OCTAVES / 16
+# A long trace is cut into segments that run side by side, each from the stationary phase. The
+# estimate stays consistent, and loses the correlation across one arrival in this many.
+SEGMENT = 1024
+
+
+def bin_matrices(rates: Array, exits: Array, grid: Grid) -> tuple[Float[Array, "bins m m"], Array]:
+    """exp(T t) at the mean of each bin, scaled, and the mean over the data of the log scales."""
+    octaves, m = (len(grid.share) + 1) // NODES_PER_OCTAVE, len(rates)
+    shortest = grid.first * 2 ** (np.arange(NODES_PER_OCTAVE) / NODES_PER_OCTAVE - _LEAD_OCTAVES)
+    scaled, log_scale = doublings(rates, exits, shortest, _LEAD_OCTAVES + octaves)
+    scaled, log_scale = scaled[_LEAD_OCTAVES:].reshape(-1, m, m), log_scale[_LEAD_OCTAVES:].ravel()
+    # The scale carries the slowest decay, which is linear in its logarithm.
+    w = grid.position
+    matrices = scaled[:-1] + w[:, None, None] * (scaled[1:] - scaled[:-1])
+    return matrices, grid.share @ (log_scale[:-1] + w * jnp.diff(log_scale))
+
+
+def segments(bins: Int[np.ndarray, " n"], padding: int) -> Int[np.ndarray, "length count"]:
+    """The trace in columns of equal length, filled up with the symbol `padding`."""
+    count = -(-len(bins) // SEGMENT)
+    filled = np.pad(bins, (0, count * SEGMENT - len(bins)), constant_values=padding)
+    return np.ascontiguousarray(filled.reshape(count, SEGMENT).T)
+
+
+@jax.custom_vjp
+def log_products(
+    start: Float[Array, " m"], table: Float[Array, "symbols m m"], symbols: Int[Array, "length n"]
+) -> Float[Array, ""]:
+    """The sum over columns of log(start table[s_1] table[s_2] ... 1)."""
+    return _forward(start, table, symbols)[0]
+
+
+def _forward(start: Array, table: Array, symbols: Array) -> tuple[Array, tuple[Array, ...]]:
+    def step(rows: Array, symbol: Array) -> tuple[Array, tuple[Array, Array]]:
+        after = (rows[:, :, None] * _look_up(table, symbol)).sum(1)
+        total = after.sum(1, keepdims=True)
+        return after / total, (rows, total)
+
+    first = jnp.broadcast_to(start, (symbols.shape[1], len(start)))
+    _, (rows, totals) = lax.scan(step, first, symbols)
+    return jnp.log(totals).sum(), (table, symbols, rows, totals)
+
+
+def _backward(saved: tuple[Array, ...], weight: Array) -> tuple[Array, Array, None]:
+    """Baum and Welch's backward pass. Autodiff would build a whole table at every step."""
+    table, *path = saved
+
+    def step(carry: tuple[Array, Array], at: list[Array]) -> tuple[tuple[Array, Array], None]:
+        (columns, gradient), (symbol, rows, total) = carry, at
+        columns = (columns / total)[:, None, :]
+        gradient = gradient.at[symbol].add(rows[:, :, None] * columns, mode="promise_in_bounds")
+        return ((_look_up(table, symbol) * columns).sum(2), gradient), None
+
+    last = jnp.full_like(path[1][0], weight)
+    (columns, gradient), _ = lax.scan(step, (last, jnp.zeros_like(table)), path, reverse=True)
+    return columns.sum(0), gradient, None
+
+
+def _look_up(table: Array, symbol: Array) -> Array:
+    return table.at[symbol].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+log_products.defvjp(_forward, _backward)
