@@ -1,0 +1,206 @@
+"""What the three kinds of chain share: the way from checked blocks to a steady state."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxmc.arrays import full_precision
+from jaxmc.chains.checks import Entries, Rows
+from jaxmc.chains.levels import LevelDistribution
+from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
+from jaxmc.equations.blocks import Blocks, to_dense
+from jaxmc.equations.method import Method
+from jaxmc.equations.solution import RECURRENCE
+from jaxmc.linalg import stationary_vector, with_diagonal
+from jaxmc.pytree import Pytree, static
+from jaxmc.status import (
+    ConvergenceError,
+    Status,
+    UnstableError,
+    first_failure,
+    is_traced,
+    nan_unless,
+)
+
+
+class Chain(Pytree):
+    """A Markov chain on levels and phases, whose blocks `A` repeat from level to level.
+
+    The diagonal of a local block follows from the rest of its row. It is checked but not used,
+    so the derivative with respect to any other entry is that of a change which it makes up for.
+    """
+
+    A: Blocks
+    continuous: bool = static()
+
+    # Whether A_0 leads up, so that the equation is that of R.
+    _FOR_R: ClassVar[bool] = False
+
+    def stationary(
+        self,
+        *,
+        method: Method | None = None,
+        init: ArrayLike | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> LevelDistribution:
+        """The stationary distribution. The options are those of `solve_g` and `solve_r`.
+
+        Raises:
+            UnstableError: The level does not drift toward 0.
+            ValueError: The steady state is not unique, or the solver failed. With traced blocks
+                these are a `status` and NaN instead.
+        """
+        status, solution = self._solve(method=method, init=init, tol=tol, max_steps=max_steps)
+        law = _law(self, status, solution)
+        self._require(law.status, solution)
+        return law
+
+    def busy_period(
+        self,
+        *,
+        method: Method | None = None,
+        init: ArrayLike | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> Float[Array, " m"]:
+        """The mean time from each phase of level 1 until level 0, in steps if time is discrete.
+
+        Where the blocks repeat, it is the time to fall below any level. Options and failures are
+        as for `stationary`.
+        """
+        status, solution = self._solve(method=method, init=init, tol=tol, max_steps=max_steps)
+        status, times = _busy_period(self, status, solution)
+        self._require(status, solution)
+        return times
+
+    @property
+    def _is_finite(self) -> bool:
+        return False
+
+    def _entries(self, A: Any) -> list[Entries]:
+        raise NotImplementedError
+
+    def _rows(self, A: Any) -> list[Rows]:
+        """The rows of the repeating blocks, then those of the boundary."""
+        raise NotImplementedError
+
+    def _law(self, status: Status, A: Array, matrix: Any) -> LevelDistribution:
+        raise NotImplementedError
+
+    def _busy_period(self, A: Array, matrix: Any) -> Array:
+        raise NotImplementedError
+
+    def _validate(self) -> None:
+        A = to_dense(self.A)
+        if is_traced((self, A)):
+            return
+        A = np.asarray(A)
+        with np.errstate(invalid="ignore"):
+            for entries in self._entries(A):
+                entries.enforce(self.continuous)
+        repeating, *boundary = self._rows(A)
+        cure = "a chain that loses or gains mass has no steady state; renormalise if it is rounding"
+        repeating.enforce(self.continuous, cure)
+        for rows in boundary:
+            rows.enforce(self.continuous, "the boundary blocks must make up the rest of each row")
+
+    def _solve(self, **options: Any) -> tuple[Status, Solution | None]:
+        status, blocks = _prepare(self)
+        if self._is_finite:
+            return status, None
+        solve = solve_r if self._FOR_R else solve_g
+        return status, solve(blocks, continuous=self.continuous, **options)
+
+    def _require(self, status: Status, solution: Any) -> None:
+        if is_traced((self, status)) or np.asarray(status.code) == 0:
+            return
+        if status == Status.UNSTABLE:
+            raise UnstableError(
+                f"the chain is {solution.recurrence}, so it has no steady state: its drift is "
+                f"{float(solution.drift):.10g}, and must be {'above' if self._FOR_R else 'below'} 1"
+            )
+        if status == Status.REDUCIBLE:
+            raise ValueError(
+                "the steady state is not unique: some phases of level 0 never reach each other; "
+                "model each closed class on its own"
+            )
+        if status == Status.BREAKDOWN:
+            raise ConvergenceError(
+                "some state never reaches level 0, or takes too long to do so for this precision; "
+                "level 0 must be the lowest level that the chain keeps returning to"
+            )
+        raise ValueError(str(status))
+
+
+def with_bottom(status: Status, censored: Float[Array, "m0 m0"]) -> tuple[Status, Array]:
+    """The stationary vector of the chain that is watched only at level 0."""
+    vector = stationary_vector(censored)
+    is_finite, is_unique = jnp.isfinite(censored).all(), jnp.isfinite(vector).all()
+    return first_failure(
+        status, (is_finite, Status.BREAKDOWN), (is_unique, Status.REDUCIBLE)
+    ), vector
+
+
+def steady(solution: Solution) -> Status:
+    """Whether the equation was solved, and its chain is positive recurrent."""
+    recurrent = solution.recurrence_code == RECURRENCE.index("positive recurrent")
+    return first_failure(solution.status, (recurrent, Status.UNSTABLE))
+
+
+@jax.jit
+@full_precision
+def _prepare(chain: Chain) -> tuple[Status, Blocks]:
+    fixed = lax.stop_gradient(chain)
+    A = to_dense(fixed.A)
+    entries, (repeating, *boundary) = fixed._entries(A), fixed._rows(A)
+    rules = [
+        ([e.not_finite() for e in entries], Status.NOT_FINITE),
+        ([e.negative(chain.continuous) for e in entries], Status.NEGATIVE),
+        ([repeating.wrong(chain.continuous)], Status.ROW_SUMS),
+        ([rows.wrong(chain.continuous) for rows in boundary], Status.BOUNDARY),
+    ]
+    checks = [(~jnp.stack([mask.any() for mask in masks]).any(), status) for masks, status in rules]
+    return first_failure(*checks), _conservative(chain.A, chain.continuous)
+
+
+def _conservative(blocks: Blocks, continuous: bool) -> Blocks:
+    """The blocks with exact row sums: the solvers would take a rounding for a loss of mass."""
+    if isinstance(blocks, LowRankUp):
+        total = blocks.dense().sum((0, 2))[:, None]
+        return LowRankUp(blocks.a0 / total, blocks.gamma / total, blocks.upper_right)
+    A = to_dense(blocks)
+    local = with_diagonal(A[1], A[0].sum(1) + A[2:].sum((0, 2)))
+    if not continuous:
+        local += jnp.eye(len(local), dtype=local.dtype)
+        local -= lax.stop_gradient(jnp.minimum(local, 0))
+    if isinstance(blocks, LowRankDown):
+        return LowRankDown(blocks.a0_left, blocks.gamma, blocks.upper.at[0].set(local))
+    return A.at[1].set(local)
+
+
+def _unpack(status: Status, solution: Solution | None) -> tuple[Status, Array | None]:
+    if solution is None:
+        return status, None
+    return first_failure(status, steady(solution)), solution.value
+
+
+@jax.jit
+@full_precision
+def _law(chain: Chain, status: Status, solution: Solution | None) -> LevelDistribution:
+    status, matrix = _unpack(status, solution)
+    return chain._law(status, to_dense(chain.A), matrix)
+
+
+@jax.jit
+@full_precision
+def _busy_period(chain: Chain, status: Status, solution: Solution | None) -> tuple[Status, Array]:
+    status, matrix = _unpack(status, solution)
+    times = chain._busy_period(to_dense(chain.A), matrix)
+    status = first_failure(status, ((times > 0).all(), Status.BREAKDOWN))
+    return status, nan_unless(status.ok, times)

@@ -1,0 +1,127 @@
+"""What the distributions of solved chains and queues share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.arrays import as_real, full_precision
+from jaxmc.chains.checks import whole_number
+from jaxmc.pytree import Pytree
+from jaxmc.status import Status, is_traced, nan_unless
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def measure(method: Method) -> Method:
+    """Compile a method of a `Distribution`. Its keyword arguments are static.
+
+    The result is NaN if the solve failed. A distribution that was returned from `vmap` gives one
+    result for each member, along leading axes.
+    """
+
+    @functools.partial(jax.jit, static_argnums=0)
+    @full_precision
+    def compiled(options: tuple, law: "Distribution", *arrays: Array) -> Any:
+        def of_member(law: Distribution) -> Any:
+            return nan_unless(law.status.ok, method(law, *arrays, **dict(options)))
+
+        for _ in range(jnp.ndim(law.status.code)):
+            of_member = jax.vmap(of_member)
+        return of_member(law)
+
+    @functools.wraps(method)
+    def call(law: "Distribution", *arrays: Array, **options: Any) -> Any:
+        return compiled(tuple(options.items()), law, *arrays)
+
+    return cast(Method, call)
+
+
+class Distribution(Pytree):
+    """A steady-state law, under the names of `scipy.stats`."""
+
+    status: Status
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # Making a dataclass would replace the inherited repr.
+        cls.__repr__ = Distribution.__repr__  # type: ignore[method-assign]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the solve succeeded. If not, `status` says why and every measure is NaN."""
+        return self.status.ok
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of every measure."""
+        return jax.tree.leaves(self)[-1].dtype
+
+    def moment(self, k: int) -> Float[Array, ""]:
+        """The raw moment E[X^k], in closed form."""
+        return self._moment(order=whole_number("k", k, 0))
+
+    def mean(self) -> Float[Array, ""]:
+        """E[X], in closed form."""
+        return self.moment(1)
+
+    def var(self) -> Float[Array, ""]:
+        """The variance, in closed form."""
+        return self.moment(2) - self.mean() ** 2
+
+    def std(self) -> Float[Array, ""]:
+        """The standard deviation."""
+        return jnp.sqrt(self.var())
+
+    def median(self) -> Float[Array, ""]:
+        """The quantile at 1/2."""
+        return self.ppf(0.5)
+
+    def ppf(self, q: ArrayLike) -> Float[Array, "..."]:
+        """The least x with P(X <= x) >= q."""
+        return self._quantile(self._probability(q), upper=False)
+
+    def isf(self, q: ArrayLike) -> Float[Array, "..."]:
+        """The least x with P(X > x) <= q. Unlike `ppf(1 - q)`, it resolves any tiny q."""
+        return self._quantile(self._probability(q), upper=True)
+
+    def __repr__(self) -> str:
+        if not holds_numbers(self):
+            return f"{type(self).__name__}(status={self.status!r})"
+        return f"{type(self).__name__}(mean={show(self.mean())})"
+
+    def _moment(self, *, order: int) -> Array:
+        raise NotImplementedError
+
+    def _quantile(self, q: Array, *, upper: bool) -> Array:
+        raise NotImplementedError
+
+    def _real(self, value: ArrayLike, name: str) -> Array:
+        return as_real(value, name).astype(self.dtype)
+
+    def _probability(self, q: ArrayLike) -> Array:
+        q = self._real(q, "q")
+        if not is_traced(q) and (outside := (np.asarray(q) < 0) | (np.asarray(q) > 1)).any():
+            raise ValueError(
+                f"q is {np.asarray(q)[outside][0]:.6g}, but it must be a probability: "
+                "write the 99th percentile as 0.99"
+            )
+        return q
+
+
+def holds_numbers(result: Any) -> bool:
+    """Whether `result` holds values, rather than tracers, gradients or placeholders."""
+    code = result.status.code
+    is_array = isinstance(code, jax.Array | np.ndarray | np.generic)
+    return is_array and code.dtype == np.int32 and not is_traced(result)
+
+
+def show(value: ArrayLike) -> str:
+    """A number, or a short view of a batch of them, to six digits."""
+    style: Any = {"float_kind": "{:.6g}".format}
+    return " ".join(np.array2string(np.asarray(value), threshold=6, formatter=style).split())

@@ -1,0 +1,79 @@
+"""M/G/1-type chains: the level falls by at most one in a step."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.chains.chain import with_bottom
+from jaxmc.chains.checks import Rows
+from jaxmc.chains.hessenberg import Hessenberg
+from jaxmc.chains.levels import LevelDistribution
+from jaxmc.chains.tail import Tail, lengthened
+from jaxmc.linalg import sojourn_times
+from jaxmc.linalg.series import Series
+from jaxmc.status import Status
+
+
+class MG1Chain(Hessenberg):
+    """The chain with this transition matrix, or with this generator if `continuous`.
+
+        B0  B1  B2  B3  ...
+        C   A1  A2  A3  ...
+            A0  A1  A2  ...
+                A0  A1  ...
+
+    `A` is [A0, A1, ..., AN] or a low-rank form, and `B` is [B1, B2, ...], of any length. Level 0
+    may have its own number of phases. Blocks that are left out make it reflect: B0 = A0 + A1,
+    Bi = A(i+1) and C = A0.
+    """
+
+    def _boundary(self, A: Any) -> tuple[Any, Any, Any]:
+        return (
+            A[0] + A[1] if self.B0 is None else self.B0,
+            A[2:] if self.B is None else self.B,
+            A[0] if self.C is None else self.C,
+        )
+
+    def _boundary_rows(self, A: Any) -> list[Rows]:
+        B0, B, C = self._boundary(A)
+        return [
+            Rows("level 0 (B0 and B)", B0, B.sum((0, 2))),
+            Rows("level 1 (C, A[1], A[2], ...)", A[1], C.sum(1) + A[2:].sum((0, 2))),
+        ]
+
+    def _law(self, status: Status, A: Array, G: Array) -> LevelDistribution:
+        return mg1_law(status, A, *self._boundary(A), G)
+
+    def _busy_period(self, A: Array, G: Array) -> Array:
+        visits, kernel = _ladder(A, G)
+        return visits @ Tail(visits[:1], kernel).resolvent.sum(1)
+
+
+def mg1_law(
+    status: Status, A: Array, B0: Array, B: Array, C: Array, G: Float[Array, "m m"]
+) -> LevelDistribution:
+    """Ramaswami's formula: pi_n = (pi_0 B*_n + sum_(0 < k < n) pi_k S_(n-k+1)) N.
+
+    S_i = sum_(j >= i) A_j G^(j-i), B* is built from B in the same way, and N = (I - S_1)^-1. No
+    diagonal of a local block is read, so probabilities and rates are treated alike.
+    """
+    visits, kernel = _ladder(A, G)
+    entries = partial_sums(lengthened(B, 1), G)
+    status, pi0 = with_bottom(status, B0 + entries[0] @ (visits @ C))
+    tail = Tail(pi0 @ entries @ visits, kernel)
+    return LevelDistribution.normalized(status, pi0[None], tail, (len(B0), len(G)))
+
+
+def partial_sums(blocks: Float[Array, "n r m"], G: Float[Array, "m m"]) -> Float[Array, "n r m"]:
+    """The sums of blocks[j] G^(j-i) over j >= i, for each i: the stages of Horner's rule."""
+    series = Series.of(blocks)
+    total, marks = series.evaluate(G)
+    return jnp.concatenate([total[None], series.tails(G, marks)[:-1]])
+
+
+def _ladder(A: Array, G: Array) -> tuple[Array, Array]:
+    """N, the time at a level before the chain falls below it, and the blocks S_(j+1) N."""
+    S = partial_sums(lengthened(A[2:], 1), G)
+    visits = sojourn_times(A[1] + S[0] @ G, A[0].sum(1))
+    return visits, S @ visits

@@ -1,0 +1,175 @@
+"""Quasi-birth-and-death chains: the level changes by at most one in a step."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.chains import checks
+from jaxmc.chains.chain import Chain
+from jaxmc.chains.checks import Entries, Rows
+from jaxmc.chains.levels import LevelDistribution
+from jaxmc.chains.reduction import Boundary, Reduction, reduce_finite, reduce_infinite
+from jaxmc.equations import LowRankDown, LowRankUp
+from jaxmc.equations.blocks import as_blocks, dimensions, to_dense
+from jaxmc.pytree import static
+from jaxmc.status import Status
+
+# Each level of a finite chain keeps a few matrices; this many entries in each stack is 400 MB.
+MAX_ENTRIES = 50_000_000
+_NAMES = ("down", "local", "up")
+
+
+class QBDChain(Chain):
+    """The chain with this transition matrix, or with this generator if `continuous`.
+
+        boundary_local[0]  boundary_up[0]
+        boundary_down[0]   boundary_local[1]  boundary_up[1]
+                           boundary_down[1]   local           up
+                                              down            local  up
+                                                              ...
+
+    Each `boundary_` argument is a sequence with a block for each level before the repeating
+    part, or one matrix if there is only level 0. These levels may have their own sizes. Blocks
+    that are left out are the repeating ones, and level 0 reflects: its block is local + down.
+
+    `levels` makes the chain finite, with levels 0 to `levels - 1`. The last has the local block
+    `top_local`, by default local + up. A low-rank form of the three blocks, in the order of an
+    M/G/1-type chain, may stand for all of `down`, `local` and `up`.
+    """
+
+    boundary: Boundary
+    top_local: Float[Array, "m m"] | None
+    levels: int | None = static()
+
+    def __init__(
+        self,
+        down: Any,
+        local: Any = None,
+        up: Any = None,
+        *,
+        boundary_down: Any = None,
+        boundary_local: Any = None,
+        boundary_up: Any = None,
+        levels: int | None = None,
+        top_local: Any = None,
+        continuous: bool = False,
+    ) -> None:
+        self._set(A=_repeating(down, local, up, continuous), continuous=bool(continuous))
+        A = to_dense(self.A)
+        boundary = _boundary(A, boundary_down, boundary_local, boundary_up)
+        if levels is not None:
+            levels = checks.whole_number("levels", levels, len(boundary.sizes))
+            require_room(levels, max(boundary.sizes))
+        if top_local is not None:
+            if levels is None:
+                raise ValueError("top_local is for a finite chain; say how many levels it has")
+            top_local = checks.block("top_local", top_local, A.dtype)
+            checks.require_shape("top_local", top_local.shape, A.shape[1:])
+        self._set(boundary=boundary, top_local=top_local, levels=levels)
+        self._validate()
+
+    @property
+    def _is_finite(self) -> bool:
+        return self.levels is not None
+
+    def _entries(self, A: Any) -> list[Entries]:
+        named = {f"boundary_{name}": getattr(self.boundary, name) for name in _NAMES}
+        named = dict(zip(_NAMES, A, strict=True)) | named | {"top_local": self.top_local}
+        return [
+            Entries(name, blocks, "local" in name)
+            for name, blocks in named.items()
+            if blocks is not None
+        ]
+
+    def _rows(self, A: Any) -> list[Rows]:
+        lower, m = self.boundary, A.shape[1]
+        xp, b = checks.namespace(A, self), len(lower.local)
+        falls = xp.pad(lower.down.sum(2), ((1, 0), (0, 0)))
+        present = np.arange(falls.shape[1]) < np.array(lower.sizes[:-1])[:, None]
+        others = falls[:-1] + lower.up.sum(2)
+        rows = [
+            Rows("down + local + up", A[1], (A[0] + A[2]).sum(1)),
+            Rows("level {n} (the boundary blocks)", lower.local, others, present=present),
+        ]
+        if self.levels != b + 1:
+            name = f"level {b} (the last of boundary_down, local and up)"
+            rows.append(Rows(name, A[1], falls[-1, :m] + A[2].sum(1)))
+        if self.levels is not None:
+            last = falls[-1, :m] if self.levels == b + 1 else A[0].sum(1)
+            name = f"level {self.levels - 1} (top_local and the block down)"
+            rows.append(Rows(name, self._top(A), last))
+        return rows
+
+    def _top(self, A: Any) -> Any:
+        return A[1] + A[2] if self.top_local is None else self.top_local
+
+    def _law(self, status: Status, A: Array, G: Any) -> LevelDistribution:
+        return self._reduction(A, G).law(status)
+
+    def _busy_period(self, A: Array, G: Any) -> Array:
+        return self._reduction(A, G).busy_period()
+
+    def _reduction(self, A: Array, G: Any) -> Reduction:
+        if self.levels is None:
+            return reduce_infinite(self.boundary, A, G)
+        return reduce_finite(self.boundary, A, self._top(A), self.levels)
+
+
+def require_room(levels: int, phases: int) -> None:
+    """Refuse more blocks than fit in memory, before any is made."""
+    if levels * phases**2 > MAX_ENTRIES:
+        raise ValueError(
+            f"{levels:,} levels of {phases:,} phases need {levels * phases**2:,} entries for each "
+            f"kind of block, past the limit of {MAX_ENTRIES:,}"
+        )
+
+
+def _repeating(down: Any, local: Any, up: Any, continuous: bool) -> Any:
+    if isinstance(down, LowRankDown | LowRankUp) and local is None and up is None:
+        if (count := dimensions(down)[0]) != 3:
+            raise ValueError(f"a QBD has 3 blocks, but this low-rank form has {count}")
+        return as_blocks(down, continuous)
+    if local is None or up is None:
+        raise ValueError("a QBD needs three blocks: QBDChain(down, local, up)")
+    blocks = list(map(checks.block, _NAMES, (down, local, up)))
+    for name, block in zip(_NAMES, blocks, strict=True):
+        checks.require_shape(name, block.shape, (len(blocks[1]),) * 2)
+    dtype = min((block.dtype for block in blocks), key=lambda dtype: dtype.itemsize)
+    return checks.namespace(blocks).stack(blocks).astype(dtype)
+
+
+def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
+    """Fill in the blocks that were left out, check all shapes, and pad."""
+    given = {
+        name: checks.sequence(f"boundary_{name}", value, A.dtype)
+        for name, value in zip(_NAMES, (down, local, up), strict=True)
+        if value is not None
+    }
+    counts = {f"boundary_{name}": len(blocks) for name, blocks in given.items()}
+    if len(set(counts.values())) > 1:
+        raise ValueError(f"each boundary level needs one block of each kind, but got {counts}")
+    b, xp = max(counts.values(), default=1), checks.namespace(A, given)
+    blocks = {name: xp.broadcast_to(x, (b, *x.shape)) for name, x in zip(_NAMES, A, strict=True)}
+    blocks["local"] = blocks["local"] + (np.arange(b) == 0)[:, None, None] * A[0]
+    blocks |= given
+
+    sizes = (*(shape[0] for shape in checks.shapes(blocks["local"])), A.shape[1])
+    lower, upper, width = sizes[:-1], sizes[1:], max(sizes)
+    require_room(b, width)
+    stacks = []
+    for name, rows, columns in zip(
+        _NAMES, (upper, lower, lower), (lower, lower, upper), strict=True
+    ):
+        for k, (shape, *wanted) in enumerate(
+            zip(checks.shapes(blocks[name]), rows, columns, strict=True)
+        ):
+            checks.require_shape(f"boundary_{name}[{k}]", shape, tuple(wanted), name in given)
+        stacks.append(_padded(blocks[name], width, xp))
+    return Boundary(*stacks, sizes)
+
+
+def _padded(blocks: Any, width: int, xp: Any) -> Any:
+    if isinstance(blocks, list):
+        return xp.concatenate([_padded(block[None], width, xp) for block in blocks])
+    return xp.pad(blocks, [(0, 0), *((0, width - size) for size in blocks.shape[1:])])

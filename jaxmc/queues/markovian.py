@@ -1,0 +1,106 @@
+"""Queues in which arrivals and services are both Markovian.
+
+The level is the number in the system. The phase is that of the servers, then that of the
+arrivals, so that a level with few servers busy uses the first phases of a padded block.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc.chains.chain import steady
+from jaxmc.chains.mg1 import mg1_law
+from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
+from jaxmc.equations import LowRankDown, Solution, solve_g
+from jaxmc.linalg import with_diagonal
+from jaxmc.processes import BMAP, MAP, PhaseType
+from jaxmc.queues.exponential_time import MatrixExponentialTime
+from jaxmc.queues.outcome import Outcome, mean_wait
+from jaxmc.queues.servers import Servers, pool
+from jaxmc.status import Status, first_failure
+
+
+def solve_markovian(
+    status: Status, arrivals: MAP | BMAP, service: PhaseType | MAP, count: int
+) -> Outcome:
+    """Unlimited room, for single arrivals and any number of servers.
+
+    The wait has the density pi_(c-1) start exp(K t) R finish D_1 1 / rate, where K is the sum of
+    the servers' generator and R down. That is Sengupta's process of the age of the customer who
+    last began service, with all c servers taken as one. If c is 1, the age at the end of a
+    service is the sojourn.
+    """
+    D, servers = arrivals.blocks, pool(service, count)
+    boundary, blocks = _qbd(D, servers)
+    start, finish = _turnover(D, servers)
+    solution = _solve_g(blocks, start, finish)
+    status = first_failure(status, steady(solution))
+    number = reduce_infinite(boundary, blocks, solution.value).law(status)
+    assert number.tail is not None
+
+    rate, coming = arrivals.rate, D[1].sum(1)
+    R, ends = number.tail.kernel[0], finish.sum(1)
+    all_coming = jnp.tile(coming, servers.sizes[-1])
+    climbs = R @ finish
+    wait = MatrixExponentialTime(
+        number.status,
+        mean_wait(number, count, rate),
+        atom=number.head.sum(0) @ all_coming / rate,
+        start=number.head[-1, : len(start)] @ start / rate,
+        rates=_served(servers.moves[-1], D) + climbs @ start,
+        leak=ends - climbs.sum(1),
+        end=climbs @ all_coming[: len(start)],
+    )
+    if isinstance(service, PhaseType) and count > 1:
+        return Outcome(number, rate, wait=wait, sojourn=wait.plus(service))
+    sojourn = wait.closed_by(ends * all_coming, wait.average + service.mean())
+    return Outcome(number, rate, wait=wait, sojourn=sojourn)
+
+
+def solve_finite(
+    status: Status, arrivals: MAP | BMAP, service: PhaseType | MAP, count: int, capacity: int
+) -> Outcome:
+    """Room for `capacity`, for single arrivals and any number of servers."""
+    servers = pool(service, count)
+    boundary, blocks = _qbd(arrivals.blocks, servers)
+    number = reduce_finite(boundary, blocks, blocks[1] + blocks[2], capacity + 1).law(status)
+    flows = number.head @ blocks[2].sum(1)
+    return Outcome(number, flows[:-1].sum(), loss=flows[-1] / flows.sum())
+
+
+def solve_batches(status: Status, arrivals: BMAP, service: PhaseType | MAP) -> Outcome:
+    """Unlimited room and one server: an M/G/1-type chain."""
+    D, servers = arrivals.blocks, pool(service, 1)
+    boundary, blocks = _qbd(D, servers)
+    start, finish = _turnover(D, servers)
+    solution = _solve_g(blocks, start, finish)
+    B0, B = boundary.local[0, : len(start), : len(start)], start @ blocks[2:]
+    status = first_failure(status, steady(solution))
+    return Outcome(mg1_law(status, blocks, B0, B, finish, solution.value), arrivals.rate)
+
+
+def _qbd(D: Array, servers: Servers) -> tuple[Boundary, Array]:
+    """The levels with a server free, and the generator blocks down, local, up, ... of the rest."""
+    eye = jnp.eye(servers.sizes[-1], dtype=D.dtype)[None]
+    local = _served(servers.moves, D) + jnp.kron(eye, D[:1])
+    sizes = tuple(size * D.shape[-1] for size in servers.sizes)
+    up = jnp.kron(servers.start, D[1:2])
+    boundary = Boundary(_served(servers.finish, D), local[:-1], up, sizes)
+    down, ups = _served(servers.finish[-1] @ servers.start[-1], D), jnp.kron(eye, D[1:])
+    within = with_diagonal(local[-1], down.sum(1) + ups.sum((0, 2)))
+    return boundary, jnp.concatenate([down[None], within[None], ups])
+
+
+def _turnover(D: Array, servers: Servers) -> tuple[Array, Array]:
+    """The two factors of the block down: the last free server starts, and one of all finishes."""
+    few = servers.sizes[-2]
+    return _served(servers.start[-1, :few], D), _served(servers.finish[-1, :, :few], D)
+
+
+def _served(blocks: Array, D: Array) -> Array:
+    """Changes of the servers' phase that leave the phase of the arrivals alone."""
+    return jnp.kron(blocks, jnp.eye(D.shape[-1], dtype=D.dtype))
+
+
+def _solve_g(blocks: Array, start: Array, finish: Array) -> Solution:
+    low_rank = 2 * len(start) <= len(finish)
+    return solve_g(LowRankDown(finish, start, blocks[1:]) if low_rank else blocks, continuous=True)

@@ -1,0 +1,79 @@
+"""What solving a queue gives."""
+
+import html
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.chains import LevelDistribution
+from jaxmc.chains.distribution import holds_numbers, show
+from jaxmc.pytree import Pytree, static
+from jaxmc.queues.times import TimeDistribution
+from jaxmc.status import Status
+
+
+class QueueResult(Pytree):
+    """The steady state of a queue.
+
+    Attributes:
+        number: The number in the system at a random time, those in service included.
+        wait: The time from arrival to the start of service, of those who are let in.
+        sojourn: Their time from arrival to departure.
+        utilization: The mean share of the servers that is busy.
+        throughput: Departures in unit time.
+        loss_probability: The share of arrivals that finds the system full.
+        status: Why the rest holds or does not. After a failure all of the above is NaN.
+        load: Work offered in unit time, for each server. A failed solve reports it too.
+        lost_mass: The probability that the cut of a series has misplaced, or 0.
+        model: The queue in Kendall's notation.
+        terms: The length of the series of blocks, for a model with a deterministic time.
+    """
+
+    number: LevelDistribution
+    wait: TimeDistribution
+    sojourn: TimeDistribution
+    utilization: Float[Array, ""]
+    throughput: Float[Array, ""]
+    loss_probability: Float[Array, ""]
+    status: Status
+    load: Float[Array, ""]
+    lost_mass: Float[Array, ""]
+    model: str = static()
+    terms: int | None = static()
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the solve succeeded."""
+        return self.status.ok
+
+    def __repr__(self) -> str:
+        title, rows = self._summary()
+        return "\n".join([title, *(f"  {name:<18}{value}" for name, value in rows)])
+
+    def _repr_html_(self) -> str:
+        title, rows = self._summary()
+        cells = "".join(
+            f'<tr><th style="text-align: left">{name}</th><td>{html.escape(value)}</td></tr>'
+            for name, value in rows
+        )
+        return f"<table><caption>{html.escape(title)}</caption>{cells}</table>"
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        title = f"{self.model} queue"
+        if not holds_numbers(self):
+            return title, [("status", repr(self.status))]
+        values = {
+            "load": self.load,
+            "utilization": self.utilization,
+            "throughput": self.throughput,
+            "loss probability": self.loss_probability,
+            "mean number": self.number.mean(),
+            "mean wait": self.wait.mean(),
+            "mean sojourn": self.sojourn.mean(),
+        }
+        rows = [(name, show(value)) for name, value in values.items()]
+        failed = jnp.ravel(self.status.code)[~jnp.ravel(self.converged)]
+        if len(failed) > 0:
+            share = f"{len(failed)} of {self.load.size} failed. " if self.load.ndim else ""
+            rows.append(("status", f"{share}{Status(failed[0])}"))
+        return title, rows
