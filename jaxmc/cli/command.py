@@ -1,0 +1,91 @@
+"""Parse the command line, run a subcommand, and turn any failure into one line."""
+
+import argparse
+import importlib.metadata
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+
+from jaxmc.cli import solve
+from jaxmc.cli.common import printable
+
+# What a shell reports for a process that was interrupted, and for one whose reader has gone.
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxmc: error: {printable(message)}; see '{self.prog} --help'\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in 64-bit precision, and return its exit status."""
+    options = _parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+    def tell(label: str, message: object) -> None:
+        print(f"jaxmc: {label}: {printable(_in_flags(str(message), options))}", file=sys.stderr)
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        tell("warning", message)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            options.run(options)
+        sys.stdout.flush()
+        return 0
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    except OSError as error:
+        tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except MemoryError:
+        tell("error", "out of memory")
+    except (ValueError, ImportError, jax.errors.JaxRuntimeError) as error:
+        tell("error", error)
+    return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxmc", description="Structured Markov chains and queues.")
+    parser.add_argument("--version", action="version", version=f"jaxmc {_version()}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in {"solve": solve}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("jaxmc")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _in_flags(message: str, options: argparse.Namespace) -> str:
+    """Reword the library's advice, so that "continuous=True" reads "--continuous"."""
+
+    def reword(match: re.Match[str]) -> str:
+        name, value = match[1], match[2]
+        if name not in options or not (value or "_" in name):
+            return match[0]
+        flag = name.replace("_", "-")
+        forms = {"=True": f"--{flag}", "=False": f"--no-{flag}", None: f"--{flag}"}
+        return forms.get(value, f"--{flag} ")
+
+    pattern = r"(?<= )([a-z_]+)(?![\w./])(=True|=False|=)?"
+    return re.sub(r"(--[a-z-]+)  ", r"\1 ", re.sub(pattern, reword, message))
