@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.chains.chain import with_bottom
@@ -40,7 +41,9 @@ class GIM1Chain(Hessenberg):
     def _boundary_rows(self, A: Any) -> list[Rows]:
         B0, B, C = self._boundary(A)
         xp, count = namespace(A, B), max(len(B), len(A) - 2, 1)
-        falls = xp.pad(A[2:].sum(2), ((1, count), (0, 0))).cumsum(0)[:count]
+        falls = xp.pad(A[2:].sum(2).cumsum(0), ((1, 0), (0, 0)))[
+            np.minimum(np.arange(count), len(A) - 2)
+        ]
         lands = xp.pad(B.sum(2), ((0, count - len(B)), (0, 0)))
         return [
             Rows("level 0 (B0 and C)", B0, C.sum(1)),
@@ -51,8 +54,7 @@ class GIM1Chain(Hessenberg):
         return gim1_law(status, A, *self._boundary(A), R)
 
     def _busy_period(self, A: Array, R: Array) -> Array:
-        visits = _visits(A, R)
-        return visits @ Tail(visits[:1], (A[0] @ visits)[None]).resolvent.sum(1)
+        return _tail(A, R).fall_time()
 
 
 def gim1_law(
@@ -62,19 +64,18 @@ def gim1_law(
 
     R is formed once more, as A_0 N, which gives its small entries their relative accuracy.
     """
-    visits = _visits(A, R)
-    entry = C @ visits
+    tail = _tail(A, R)
+    entry = C @ tail.visits
     status, pi0 = with_bottom(status, B0 + entry @ _weighted(lengthened(B, 1), R))
-    tail = Tail((pi0 @ entry)[None], (A[0] @ visits)[None])
+    tail = tail.with_source(pi0[None] @ entry)
     return LevelDistribution.normalized(status, pi0[None], tail, (len(B0), len(R)))
 
 
-def _visits(A: Array, R: Array) -> Array:
-    """N, the time at a level before the chain falls below it."""
+def _tail(A: Array, R: Array) -> Tail:
     falls = lengthened(A[2:], 1)
     below = _sums_from(falls.sum(2, keepdims=True))
     returns = _weighted(jnp.concatenate([falls, below], 2), R)
-    return sojourn_times(A[1] + R @ returns[:, :-1], returns[:, -1])
+    return Tail.of(A[:1], sojourn_times(A[1] + R @ returns[:, :-1], returns[:, -1]))
 
 
 def _weighted(blocks: Float[Array, "n m c"], R: Float[Array, "m m"]) -> Float[Array, "m c"]:

@@ -33,7 +33,7 @@ class LevelDistribution(Distribution):
         """The law with vectors in these proportions."""
         mass = head.sum() + (0 if tail is None else tail.total().sum())
         status = first_failure(status, ((mass > 0) & (mass < jnp.inf), Status.BREAKDOWN))
-        tail = None if tail is None else tail.scaled(1 / mass)
+        tail = None if tail is None else tail.with_source(tail.source / mass)
         return nan_unless(status.ok, cls(status, head / mass, tail, sizes))
 
     @property
@@ -101,7 +101,7 @@ class LevelDistribution(Distribution):
             return jnp.where(n == k, at.sum(-1), 0) * spoil
         # Each of the two is summed where it is small, and is the complement where it is large.
         above = beyond.sum(-1)
-        below = jnp.pad(self.head.sum(1).cumsum(), (1, 0))[self._row(n)]
+        below = _sums_before(jnp.pad(self.head.sum(1), (0, 1)))[self._row(n)]
         if self.tail is not None:
             below += jnp.where(n > len(self.head), self.tail.total().sum() - above, 0)
         small, other = (above, below) if question == "sf" else (below, above)
@@ -112,7 +112,7 @@ class LevelDistribution(Distribution):
         width, b = max(self.sizes), len(self.head)
         head = jnp.pad(_with_width(self.head, width), ((0, 1), (0, 0)))
         at = head[jnp.where(n < 0, b, self._row(n))]
-        beyond = lax.cumsum(head, reverse=True)[self._row(n)]
+        beyond = (head + _sums_before(head, reverse=True))[self._row(n)]
         if self.tail is None:
             return at, beyond
         places = jnp.where((n > b) & (n < jnp.inf), n - b, 0).ravel()
@@ -160,6 +160,12 @@ class LevelDistribution(Distribution):
         top = len(self.head) - 1 if self.tail is None else jnp.inf
         edge = jnp.where(q == (0 if upper else 1), top, -1)
         return jnp.where(inside, level, jnp.where((q == 0) | (q == 1), edge, jnp.nan))
+
+
+def _sums_before(rows: Array, reverse: bool = False) -> Array:
+    """A scan, since jaxlib 0.10 miscompiles `cumsum` of one padded row, as a gradient may be."""
+    start = jnp.zeros_like(rows[0])
+    return lax.scan(lambda total, row: (total + row, total), start, rows, reverse=reverse)[1]
 
 
 def _with_width(vectors: Array, width: int) -> Array:

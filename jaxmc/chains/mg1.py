@@ -46,8 +46,7 @@ class MG1Chain(Hessenberg):
         return mg1_law(status, A, *self._boundary(A), G)
 
     def _busy_period(self, A: Array, G: Array) -> Array:
-        visits, kernel = _ladder(A, G)
-        return visits @ Tail(visits[:1], kernel).resolvent.sum(1)
+        return _tail(A, G).fall_time()
 
 
 def mg1_law(
@@ -58,10 +57,10 @@ def mg1_law(
     S_i = sum_(j >= i) A_j G^(j-i), B* is built from B in the same way, and N = (I - S_1)^-1. No
     diagonal of a local block is read, so probabilities and rates are treated alike.
     """
-    visits, kernel = _ladder(A, G)
-    entries = partial_sums(lengthened(B, 1), G)
-    status, pi0 = with_bottom(status, B0 + entries[0] @ (visits @ C))
-    tail = Tail(pi0 @ entries @ visits, kernel)
+    tail, B = _tail(A, G), lengthened(B, 1)
+    returns = Series.of(B).evaluate(G)[0] @ (tail.visits @ C)
+    status, pi0 = with_bottom(status, B0 + returns)
+    tail = tail.with_source(partial_sums(pi0[None] @ B, G)[:, 0] @ tail.visits)
     return LevelDistribution.normalized(status, pi0[None], tail, (len(B0), len(G)))
 
 
@@ -72,8 +71,6 @@ def partial_sums(blocks: Float[Array, "n r m"], G: Float[Array, "m m"]) -> Float
     return jnp.concatenate([total[None], series.tails(G, marks)[:-1]])
 
 
-def _ladder(A: Array, G: Array) -> tuple[Array, Array]:
-    """N, the time at a level before the chain falls below it, and the blocks S_(j+1) N."""
+def _tail(A: Array, G: Array) -> Tail:
     S = partial_sums(lengthened(A[2:], 1), G)
-    visits = sojourn_times(A[1] + S[0] @ G, A[0].sum(1))
-    return visits, S @ visits
+    return Tail.of(S, sojourn_times(A[1] + S[0] @ G, A[0].sum(1)))

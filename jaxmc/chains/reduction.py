@@ -37,13 +37,13 @@ class Boundary(Pytree):
 class Reduction(Pytree):
     """The matrices R_k in pi_(k+1) = pi_k R_k, and what is left of level 0.
 
-    `R` is the one that repeats for ever, if the chain has no top. `visits` is the time at level
+    `tail` has the one that repeats for ever, if there is no top. `visits` is the time at level
     1, by phase, before the chain falls to level 0.
     """
 
     bottom: Float[Array, "m0 m0"]
     ratios: Float[Array, "n width width"]
-    R: Float[Array, "m m"] | None
+    tail: Tail | None
     visits: Float[Array, "width width"]
     sizes: tuple[int, ...] = static()
 
@@ -62,16 +62,16 @@ class Reduction(Pytree):
         exponents = jnp.pad(exponents.cumsum(), (1, 0))
         scales = jnp.ldexp(jnp.ones((), first.dtype), exponents - exponents.max())
         vectors = jnp.concatenate([first[None], vectors]) * scales[:, None]
-        if self.R is None:
+        if self.tail is None:
             return LevelDistribution.normalized(status, vectors, None, self.sizes)
-        tail = Tail(vectors[-1:, : len(self.R)], self.R[None])
+        tail = self.tail.with_source(vectors[-1:, : self.sizes[-1]])
         return LevelDistribution.normalized(status, vectors[:-1], tail, self.sizes)
 
     def busy_period(self) -> Float[Array, " m1"]:
         """The time at level 1, and with each unit of it R_1 (1 + R_2 (1 + ...)) higher up."""
         time = jnp.ones_like(self.visits[0])
-        if self.R is not None:
-            time = time.at[: len(self.R)].set(Tail(self.R[:1], self.R[None]).resolvent.sum(1))
+        if self.tail is not None:
+            time = time.at[: self.sizes[-1]].set(self.tail.resolvent.sum(1))
         time, _ = lax.scan(lambda t, R: (1 + R @ t, None), time, self.ratios[1:], reverse=True)
         return (self.visits @ time)[: self.sizes[1]]
 
@@ -80,7 +80,9 @@ def reduce_infinite(boundary: Boundary, blocks: Float[Array, "3 m m"], G: Array)
     """Censor a QBD whose `blocks` (down, local, up) repeat for ever."""
     down, local, up = blocks
     top = local + up @ G
-    return _reduce(boundary, boundary.padded(top), up @ sojourn_times(top, down.sum(1)))
+    return _reduce(
+        boundary, boundary.padded(top), Tail.of(up[None], sojourn_times(top, down.sum(1)))
+    )
 
 
 def reduce_finite(
@@ -97,7 +99,7 @@ def reduce_finite(
     return _reduce(Boundary(down, local, up, boundary.sizes), boundary.padded(top), None)
 
 
-def _reduce(lower: Boundary, top: Array, R: Array | None) -> Reduction:
+def _reduce(lower: Boundary, top: Array, tail: Tail | None) -> Reduction:
     """R_k = up_k (I - U_(k+1))^-1 and U_k = local_k + R_k down_k, from the U of the top."""
 
     def descend(state: tuple[Array, Array], level: tuple[Array, ...]) -> tuple[tuple, Array]:
@@ -111,4 +113,4 @@ def _reduce(lower: Boundary, top: Array, R: Array | None) -> Reduction:
     stacks = lower.down, lower.local, lower.up, sizes.astype(np.int32)
     (bottom, visits), ratios = lax.scan(descend, (top, top), stacks, reverse=True)
     m0 = lower.sizes[0]
-    return Reduction(bottom[:m0, :m0], ratios, R, visits, lower.sizes)
+    return Reduction(bottom[:m0, :m0], ratios, tail, visits, lower.sizes)

@@ -1,5 +1,6 @@
 """The level vectors of the repeating part of a chain, as a matrix renewal sequence."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -25,23 +26,34 @@ SQUARINGS = 64
 class Tail(Pytree):
     """The vectors x_n = b_n + x_(n-1) K_1 + ... + x_(n-J) K_J for n >= 0, none before.
 
-    With one b and one K this is the matrix-geometric law b K^n. Every term is nonnegative, so
-    small probabilities keep their relative accuracy.
+    K_j is `ladder[j - 1] @ visits`: a climb of j levels, then the time spent there before falling
+    back. With one b and one K this is the matrix-geometric law b R^n. Every term is nonnegative,
+    so small probabilities keep their relative accuracy.
     """
 
     source: Float[Array, "L m"]
-    kernel: Float[Array, "J m m"]
-    resolvent: Float[Array, "m m"]
+    ladder: Float[Array, "J m m"]
+    visits: Float[Array, "m m"]
+    resolvent: Float[Array, "m m"]  # (I - K_1 - ... - K_J)^-1
 
-    def __init__(self, source: Float[Array, "L m"], kernel: Float[Array, "J m m"]) -> None:
-        resolvent = inverse(jnp.eye(kernel.shape[-1], dtype=kernel.dtype) - kernel.sum(0))
-        self._set(source=source, kernel=kernel, resolvent=resolvent)
+    @classmethod
+    def of(cls, ladder: Float[Array, "J m m"], visits: Float[Array, "m m"]) -> "Tail":
+        """The sequence with this kernel and, as yet, a source of 0."""
+        eye = jnp.eye(len(visits), dtype=visits.dtype)
+        return cls(0 * eye[:1], ladder, visits, inverse(eye - _lag_moment(ladder, 0) @ visits))
 
-    def scaled(self, factor: Array) -> "Tail":
-        """The sequence factor * x_n."""
-        return jax.tree.unflatten(
-            jax.tree.structure(self), [factor * self.source, self.kernel, self.resolvent]
-        )
+    def with_source(self, source: Float[Array, "L m"]) -> "Tail":
+        """The sequence with the same kernel and this source."""
+        return dataclasses.replace(self, source=source)
+
+    @property
+    def kernel(self) -> Float[Array, "J m m"]:
+        """K_1 to K_J. Moments need only their sums, which cost far less."""
+        return self.ladder @ self.visits
+
+    def fall_time(self) -> Float[Array, " m"]:
+        """The mean time until the chain first falls below the level at which it starts."""
+        return self.visits @ self.resolvent.sum(1)
 
     def total(self) -> Float[Array, " m"]:
         """The sum of all x_n."""
@@ -50,10 +62,9 @@ class Tail(Pytree):
     def moment(self, order: int, offset: Array | int) -> Float[Array, " m"]:
         """The sum of (n + offset)^order x_n."""
         places = jnp.arange(len(self.source), dtype=self.source.dtype) + offset
-        lags = jnp.arange(1, len(self.kernel) + 1, dtype=self.source.dtype)
         return renewal_moments(
             [places**k @ self.source for k in range(order + 1)],
-            [jnp.tensordot(lags**k, self.kernel, 1) for k in range(1, order + 1)],
+            [_lag_moment(self.ladder, k) @ self.visits for k in range(1, order + 1)],
             self.resolvent,
         )[order]
 
@@ -77,7 +88,7 @@ class Tail(Pytree):
     # x_n, x_(n+1), ... Its first row is x_n, and its sum times the resolvent is all that is left.
 
     def _start(self) -> Float[Array, "window m"]:
-        return lengthened(self.source, len(self.kernel))
+        return lengthened(self.source, len(self.ladder))
 
     def _walk(self, state: Array, count: int) -> tuple[Array, Float[Array, "count 2 m"]]:
         wide = lengthened(self.kernel, len(state)).swapaxes(0, 1).reshape(state.shape[1], -1)
@@ -136,6 +147,10 @@ def renewal_moments(
         )
         moments.append((own + passed) @ resolvent)
     return moments
+
+
+def _lag_moment(ladder: Array, order: int) -> Array:
+    return jnp.tensordot(jnp.arange(1, len(ladder) + 1, dtype=ladder.dtype) ** order, ladder, 1)
 
 
 def _reading(state: Array) -> Array:

@@ -12,7 +12,6 @@ from jaxmc.chains import LevelDistribution
 from jaxmc.chains.chain import steady
 from jaxmc.chains.gim1 import gim1_law
 from jaxmc.chains.mg1 import mg1_law
-from jaxmc.chains.tail import Tail
 from jaxmc.equations import solve_g, solve_r
 from jaxmc.linalg import sojourn_times
 from jaxmc.processes import BMAP, MAP, Deterministic, PhaseType, renewal
@@ -69,7 +68,7 @@ def solve_fixed_arrivals(
 
     R = seen.tail.kernel[0]
     busy = alpha @ sojourn_times(service.T, exits) / d
-    tail = Tail((busy - busy @ R)[None], R[None])
+    tail = seen.tail.with_source((busy - busy @ R)[None])
     idle = (1 - busy.sum()).reshape(1, 1)
     number = LevelDistribution.normalized(seen.status, idle, tail, (1, service.order))
     wait = MatrixExponentialTime(
