@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxmc.cli import solve
+from jaxmc.cli import fit, solve
 from jaxmc.cli.common import printable
 
 # What a shell reports for a process that was interrupted, and for one whose reader has gone.
@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxmc", description="Structured Markov chains and queues.")
     parser.add_argument("--version", action="version", version=f"jaxmc {_version()}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in {"solve": solve}.items():
+    for name, module in {"solve": solve, "fit": fit}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

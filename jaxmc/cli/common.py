@@ -1,8 +1,9 @@
 """What the subcommands share: options for text files, checks on output, and printing."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 
 def add_text_options(group: argparse._ArgumentGroup) -> None:
@@ -14,6 +15,11 @@ def add_text_options(group: argparse._ArgumentGroup) -> None:
         help="one character, 'tab', or 'space' for any run of blanks",
     )
     group.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ','")
+
+
+def pick(options: argparse.Namespace, names: str) -> dict[str, Any]:
+    """Those of the named options that were given, so that the library's defaults do the rest."""
+    return {name: value for name in names.split() if (value := getattr(options, name)) is not None}
 
 
 def check_output(output: str, source: str | None) -> None:
@@ -32,6 +38,19 @@ def print_facts(facts: Mapping[str, object]) -> None:
     width = max(map(len, facts)) + 2
     for name, value in facts.items():
         print(f"{name:<{width}}{printable(str(value))}")
+
+
+def print_table(rows: Sequence[Sequence[str]], groups: Mapping[int, str]) -> None:
+    """Print cells flush right, under the headings of the groups that begin at given columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    gaps = [0] + [5 if j in groups else 2 for j in range(1, len(widths))]
+    heading = ""
+    for j, title in groups.items():
+        heading = heading.ljust(sum(widths[:j]) + sum(gaps[: j + 1])) + title
+    if heading:
+        print(heading)
+    for row in rows:
+        print("".join(c.rjust(w + gap) for c, w, gap in zip(row, widths, gaps, strict=True)))
 
 
 def printable(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 
 from jaxmc.cli import rounding
-from jaxmc.cli.common import add_text_options, check_output, print_facts
+from jaxmc.cli.common import add_text_options, check_output, pick, print_facts
 from jaxmc.equations import CyclicReduction, FixedPoint, NewtonShamanskii, solve_g, solve_r
 from jaxmc.equations.method import Method
 from jaxmc.files import read_blocks
@@ -119,7 +119,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _method(options: argparse.Namespace) -> Method | None:
-    tuning = {k: v for k in ("reuse", "step") if (v := getattr(options, k)) is not None}
+    tuning = pick(options, "reuse step")
     if not tuning:
         return _METHODS[options.method]() if options.method else None
     if _METHODS.get(options.method, NewtonShamanskii) is not NewtonShamanskii:
@@ -128,8 +128,7 @@ def _method(options: argparse.Namespace) -> Method | None:
 
 
 def _read(options: argparse.Namespace) -> rounding.Blocks:
-    names = ("variable", "layout", "separator", "decimal")
-    return read_blocks(options.file, **{name: getattr(options, name) for name in names})
+    return read_blocks(options.file, **pick(options, "variable layout separator decimal"))
 
 
 def _example(options: argparse.Namespace) -> rounding.Blocks:

@@ -1,0 +1,19 @@
+"""Figures of distributions, convergence, waits, fits and sensitivities. They need matplotlib.
+
+Each function draws on the axes that it is given, or on new ones, and returns them. Where it
+takes one thing to draw, it also takes a dictionary of several, keyed by their labels.
+"""
+
+from jaxmc.plots.data import fit_against_data
+from jaxmc.plots.laws import distribution, tail
+from jaxmc.plots.performance import sensitivities, wait_against_load
+from jaxmc.plots.steps import convergence
+
+__all__ = [
+    "convergence",
+    "distribution",
+    "fit_against_data",
+    "sensitivities",
+    "tail",
+    "wait_against_load",
+]
