@@ -14,6 +14,7 @@ from jaxmc.arrays import epsilon, sum_tolerance
 from jaxmc.fitting.replay import Service, require_service
 from jaxmc.processes import checks, exponential
 from jaxmc.processes.law import Law
+from jaxmc.queues import Queue
 from jaxmc.status import ConvergenceError, is_traced, nan_unless
 
 # Strides that double reach any odds in 10 steps, and the secant steps then take about as many.
@@ -76,8 +77,6 @@ def required_service_rate(
 def _late_share(
     arrivals: Any, service: Service, target: Array, servers: int, include_service: bool
 ) -> Array:
-    from jaxmc.queues import Queue
-
     result = Queue(arrivals, service, servers=servers).solve()
     return (result.sojourn if include_service else result.wait).sf(target)
 

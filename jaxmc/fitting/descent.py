@@ -18,6 +18,8 @@ from tqdm import tqdm
 from jaxmc.arrays import epsilon, full_precision
 from jaxmc.fitting.bfgs import BFGS
 
+Loss = Callable[[Array, Any], Array]
+
 # Steps between two returns to Python, where the bar moves and an interrupt is heard.
 ROUND = 20
 # Armijo's usual constant: the share of the predicted decrease that a BFGS step has to deliver.
@@ -55,7 +57,7 @@ class Descent:
     rate, or from the edge of the region where the loss is finite.
     """
 
-    loss: Callable[[Array, Any], Array]
+    loss: Loss
     tol: float
     unit: float = 0.0
     optimizer: optax.GradientTransformation = BFGS

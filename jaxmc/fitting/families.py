@@ -8,12 +8,13 @@ Times have mean 1 throughout.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.fitting.data import Grid
-from jaxmc.fitting.grid_likelihood import FASTEST
+from jaxmc.fitting.grid_likelihood import FASTEST, Trace, blocks_loss, law_loss
 from jaxmc.linalg import with_diagonal
 
 # No probability is quite 0, so every model is irreducible and gives all data a positive density.
@@ -22,6 +23,17 @@ _LEAST_WEIGHT = 1e-14
 _BLUR = 0.15
 
 
+def map_loss(point: Array, trace: Trace) -> Array:
+    """What the fit of a MAP minimises."""
+    return blocks_loss(*map_blocks(point, trace.grid), trace)
+
+
+def series_loss(point: Array, grid: Grid) -> Array:
+    """What the fit of a phase-type law minimises."""
+    return law_loss(*series_law(point, grid), grid)
+
+
+@jax.jit
 def map_blocks(point: Float[Array, " p"], grid: Grid) -> tuple[Array, Array]:
     """D0 and D1, from m rates of leaving a phase and m rows of 2 m probabilities."""
     m = math.isqrt(len(point) // 2)
@@ -30,6 +42,7 @@ def map_blocks(point: Float[Array, " p"], grid: Grid) -> tuple[Array, Array]:
     return with_diagonal(moves, D1.sum(1)), D1
 
 
+@jax.jit
 def series_law(point: Float[Array, " p"], grid: Grid) -> tuple[Array, Array, Array]:
     """alpha, T and exits of phases in series, entered anywhere. Every acyclic law has this form."""
     log_rates, weights = jnp.split(point, 2)

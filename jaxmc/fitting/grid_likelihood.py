@@ -4,6 +4,8 @@ One table of exp(T t) then serves any amount of data. For a MAP the trace become
 model with one symbol for each bin, at a cost of O(m^2) an interval instead of an exponential.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxmc.fitting.data import NODES_PER_OCTAVE, Grid
+from jaxmc.linalg import stationary_vector
 from jaxmc.linalg.exponential import doublings
 
 # The table starts this many octaves below the shortest time, where Taylor's series is exact for
@@ -20,6 +23,44 @@ FASTEST = 2.0**_LEAD_OCTAVES / 16
 # A long trace is cut into segments that run side by side, each from the stationary phase. The
 # estimate stays consistent, and loses the correlation across one arrival in this many.
 SEGMENT = 1024
+
+
+class Trace(NamedTuple):
+    """Binned intervals. The symbol after the last bin is filling, and stands for no interval."""
+
+    grid: Grid
+    symbols: Int[np.ndarray, "length segments"]
+    size: int
+
+    @classmethod
+    def of(cls, grid: Grid, bins: Int[np.ndarray, " n"]) -> "Trace":
+        """Cut a sequence of bins into segments."""
+        filled = np.pad(bins, (0, -len(bins) % SEGMENT), constant_values=len(grid.share))
+        return cls(grid, np.ascontiguousarray(filled.reshape(-1, SEGMENT).T), len(bins))
+
+    def excerpt(self, count: int) -> "Trace":
+        """At most `count` segments, from the busiest to the quietest, so no regime goes unseen."""
+        if self.symbols.shape[1] <= count:
+            return self
+        ranked = np.argsort(self.symbols[:, :-1].sum(0))
+        chosen = self.symbols[:, ranked[np.linspace(0, len(ranked) - 1, count).round().astype(int)]]
+        share = np.bincount(chosen.ravel(), minlength=len(self.grid.share)) / chosen.size
+        return Trace(self.grid._replace(share=share), chosen, chosen.size)
+
+
+def law_loss(alpha: Array, T: Array, exits: Array, grid: Grid) -> Array:
+    """Minus the mean log-density of independent samples."""
+    matrices, log_scale = bin_matrices(T, exits, grid)
+    densities = jnp.where(grid.share > 0, matrices @ exits @ alpha, 1)
+    return -grid.share @ jnp.log(densities) - log_scale
+
+
+def blocks_loss(D0: Array, D1: Array, trace: Trace) -> Array:
+    """Minus the log-likelihood of a trace, over its length."""
+    flow = stationary_vector(D0 + D1) @ D1
+    matrices, log_scale = bin_matrices(D0, D1.sum(1), trace.grid)
+    table = jnp.concatenate([matrices @ D1, jnp.eye(len(D0))[None]])
+    return -log_products(flow / flow.sum(), table, trace.symbols) / trace.size - log_scale
 
 
 def bin_matrices(rates: Array, exits: Array, grid: Grid) -> tuple[Float[Array, "bins m m"], Array]:
@@ -32,13 +73,6 @@ def bin_matrices(rates: Array, exits: Array, grid: Grid) -> tuple[Float[Array, "
     w = grid.position
     matrices = scaled[:-1] + w[:, None, None] * (scaled[1:] - scaled[:-1])
     return matrices, grid.share @ (log_scale[:-1] + w * jnp.diff(log_scale))
-
-
-def segments(bins: Int[np.ndarray, " n"], padding: int) -> Int[np.ndarray, "length count"]:
-    """The trace in columns of equal length, filled up with the symbol `padding`."""
-    count = -(-len(bins) // SEGMENT)
-    filled = np.pad(bins, (0, count * SEGMENT - len(bins)), constant_values=padding)
-    return np.ascontiguousarray(filled.reshape(count, SEGMENT).T)
 
 
 @jax.custom_vjp

@@ -1,13 +1,21 @@
 """Many starts, of which fewer and fewer go on."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 from jaxtyping import Float
 
-from jaxmc.fitting.descent import ROUND, Descent, State, progress_bar
+from jaxmc.fitting.bfgs import BFGS
+from jaxmc.fitting.descent import ROUND, Descent, Loss, State, progress_bar
+from jaxmc.processes import checks
+from jaxmc.status import ConvergenceError
+
+# A descent, and its best loss after each step so far.
+Runner = tuple[State, np.ndarray]
 
 # Starts that run together under `vmap`. One width means one compilation, and on a CPU wider
 # batches are no faster for each start.
@@ -19,26 +27,51 @@ _SURVIVORS = 1 / 4
 
 
 class Finalists(NamedTuple):
-    """The descents that ran to the end, best first, and the history of the best."""
+    """Where the descents that ran to the end arrived, best first, and how the best fared."""
 
-    states: State
+    points: Float[np.ndarray, "finalists p"]
+    converged: bool
     history: Float[np.ndarray, " steps"]
 
 
-def search(
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """The user's options, to be applied to each stage of a fit."""
+
+    max_steps: int
+    optimizer: optax.GradientTransformation | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        checks.whole_number("max_steps", self.max_steps, 1)
+
+    def __call__(
+        self, loss: Loss, tol: float, points: Float[np.ndarray, "starts p"], data: Any, stage: str
+    ) -> Finalists:
+        """Descend from every point, and spend most steps on those that lead."""
+        descent = Descent(loss, tol, 1.0, BFGS if self.optimizer is None else self.optimizer)
+        runners = _race(descent, points, data, self.max_steps, f"fitting {stage}", self.progress)
+        best, history = runners[0]
+        if not np.isfinite(best.best_value):
+            raise ConvergenceError(f"the fit failed: no start gave a finite loss ({stage})")
+        points = np.array([state.best_point for state, _ in runners])
+        return Finalists(points, bool(best.converged), history)
+
+
+def _race(
     descent: Descent,
-    points: Float[np.ndarray, "starts p"],
+    points: np.ndarray,
     data: Any,
     max_steps: int,
     description: str,
     progress: bool | None,
-) -> Finalists:
-    """Descend from every point, and spend most steps on those that lead."""
-    width = min(WIDTH, len(points))
+) -> list[Runner]:
+    # A short batch is filled with copies to save compiling, unless it is one start on much data.
+    width = WIDTH if len(points) > 1 else 1
     limits = [*(cut for cut in _CUTS if cut < max_steps), max_steps]
     fields = [len(points)]
     for _ in limits[1:]:
-        fields.append(width * math.ceil(fields[-1] * _SURVIVORS / width))
+        fields.append(min(fields[-1], width * math.ceil(fields[-1] * _SURVIVORS / width)))
     lengths = np.diff(limits, prepend=0)
 
     data = jax.device_put(data)
@@ -52,17 +85,17 @@ def search(
                 runners[first : first + width] = _run(descent, group, width, data, limit, bar)
                 bar.update(finish - bar.n)
             runners.sort(key=lambda runner: float(runner[0].best_value))
-    return Finalists(_stack([state for state, _ in runners]), runners[0][1])
+    return runners
 
 
 def _run(
     descent: Descent,
-    group: list[tuple[State, np.ndarray]],
+    group: list[Runner],
     width: int,
     data: Any,
     limit: int,
     bar: Any,
-) -> list[tuple[State, np.ndarray]]:
+) -> list[Runner]:
     """Advance one batch to step `limit`, and extend its histories."""
     states = _stack([group[k % len(group)][0] for k in range(width)])
     histories = [history for _, history in group]
@@ -71,11 +104,10 @@ def _run(
         taken = ~np.isnan(values)
         histories = [np.append(old, values[k, taken[k]]) for k, old in enumerate(histories)]
         bar.update(int(taken[: len(group)].sum()))
-    return [(member(states, k), history) for k, history in enumerate(histories)]
+    return [(_member(states, k), history) for k, history in enumerate(histories)]
 
 
-def member(states: State, k: int) -> State:
-    """One descent of a batch."""
+def _member(states: State, k: int) -> State:
     return jax.tree.map(lambda leaf: leaf[k], states)
 
 
