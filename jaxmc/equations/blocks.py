@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.arrays import as_real, epsilon
 from jaxmc.pytree import Pytree
@@ -151,6 +151,12 @@ def dimensions(blocks: Blocks) -> tuple[int, int]:
         upper = blocks.upper if isinstance(blocks, LowRankDown) else blocks.upper_right
         return len(upper) + 1, upper.shape[-1]
     return len(blocks), blocks.shape[-1]
+
+
+def diagonal_of(stack: Float[Array, "n m m"], i: int) -> Bool[Array, "n m m"]:
+    """Where the diagonal of block i is."""
+    block, row, column = (lax.broadcasted_iota(jnp.int32, stack.shape, axis) for axis in range(3))
+    return (block == i) & (row == column)
 
 
 def _check_shapes(form: Pytree, **expected: tuple[int, int]) -> None:

@@ -1,6 +1,7 @@
 """The default: choosing a method from the structure of the problem."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -29,6 +30,8 @@ def default_method(length: int, has_init: bool) -> Method:
 @dataclasses.dataclass(frozen=True)
 class _CheapStepsFirst(Method):
     """Fixed-point steps for as long as they pay, then Newton-Shamanskii."""
+
+    has_rescue: ClassVar[bool] = True
 
     def run(self, problem: Problem, log: Log) -> Outcome:
         shift = Shift.of(problem)

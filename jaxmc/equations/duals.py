@@ -88,7 +88,7 @@ def _kernel(
     status = first_failure(
         facts.status,
         (facts.stochastic, Status.UNSTABLE),
-        ((facts.classes == 1) & (facts.stationary > 0).all(), Status.REDUCIBLE),
+        ((facts.classes == 1) & facts.recurrent_phases, Status.REDUCIBLE),
         ((imbalance <= sum_tolerance(w.dtype) * facts.rates).all(), Status.BREAKDOWN),
     )
     return nan_unless(status.ok, (dual, eta, w)), status

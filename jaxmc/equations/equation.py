@@ -5,6 +5,7 @@ the transpose of R. Its unknown x stands for X. Its residual F(x) has the deriva
 H -> -sum_j B_j H C^j, so that a Newton step solves sum_j B_j H C^j = F(x).
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -13,12 +14,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
-from jaxmc.linalg.series import Series, at_nodes
+from jaxmc.linalg.series import Series, at_nodes, product
 from jaxmc.pytree import Pytree
+
+# From x, the inverses of B(z) and of I - z C at each node.
+Resolvents = Callable[[Array], tuple[Float[Array, "k p p"], Float[Array, "k q q"]]]
 
 
 class Equation(Pytree):
-    """The defaults are those of an equation whose unknown is X itself."""
+    """The defaults are those of an equation whose unknown is X itself.
+
+    Methods that return a function first do the part of its work that does not depend on x.
+    """
 
     # Whether B(z) is an M-matrix. Low-rank factors of mixed sign hide that structure.
     dominant: ClassVar[bool] = True
@@ -36,16 +43,12 @@ class Equation(Pytree):
         """Q_0."""
         raise NotImplementedError
 
-    def weighted(self, u: Float[Array, " m"]) -> Float[Array, "n m"]:
-        """The rows u Q_i, for i = 2, ..., N."""
-        raise NotImplementedError
-
     def evaluate(self, x: Array) -> tuple[Array, Any]:
-        """F(x), and the partial sums that the derivative at x is made from."""
+        """F(x), and the partial sum that `first_inverse` needs: by default -B_0."""
         raise NotImplementedError
 
-    def coefficients(self, x: Array, partial: Any) -> Float[Array, "n p p"]:
-        """B_0, B_1, ..., which may end in zeros."""
+    def coefficients(self, x: Array) -> Float[Array, "n p p"]:
+        """B_0, B_1, ..."""
         raise NotImplementedError
 
     def right(self, x: Array) -> Float[Array, "q q"]:
@@ -68,24 +71,22 @@ class Equation(Pytree):
         """Vectors a and b for which x a = b says that X v = v."""
         return v, v
 
-    def prepare(self, nodes: np.ndarray) -> Any:
-        """The part of `inverses` that does not depend on x."""
-        return None
+    def first_inverse(self) -> Callable[[Any], Float[Array, "p p"]]:
+        """B_0^-1, as a function of the partial sum."""
+        return lambda partial: inverse(-partial)
 
-    def left(self, x: Array, partial: Any, nodes: np.ndarray) -> Float[Array, "k p p"]:
-        """B(z) at each node."""
-        return at_nodes(self.coefficients(x, partial), nodes)
+    def resolvents(self, nodes: np.ndarray) -> Resolvents:
+        """The inverses that the interpolation step is made from, found in one batch."""
 
-    def left_inverses(self, x: Array, partial: Any, nodes: np.ndarray, prepared: Any) -> Array:
-        """B(z)^-1 at each node."""
-        return self.invert(self.left(x, partial, nodes))
+        def at(x: Array) -> tuple[Array, Array]:
+            both = inverse(jnp.concatenate([self.polynomial(x, nodes), pencil(x, nodes)]))
+            return both[: len(nodes)], both[len(nodes) :]
 
-    def inverses(
-        self, x: Array, partial: Any, nodes: np.ndarray, prepared: Any
-    ) -> tuple[Array, Array]:
-        """B(z)^-1 and (I - z C)^-1 at each node, in one batch."""
-        both = inverse(jnp.concatenate([self.left(x, partial, nodes), pencil(x, nodes)]))
-        return both[: len(nodes)], both[len(nodes) :]
+        return at
+
+    def polynomial(self, x: Array, nodes: np.ndarray) -> Float[Array, "k p p"]:
+        """B(z) = sum_j B_j z^j at each node."""
+        return at_nodes(self.coefficients(x), nodes)
 
     def invert(self, b: Array) -> Array:
         """Invert values of B(z)."""
@@ -97,43 +98,36 @@ class Equation(Pytree):
         The two-term equation is exact for three blocks. For more, it is still exact on the modes
         that make the derivative nearly singular, wherever on the unit circle they lie.
         """
-        matrix = self.matrix(x)
-
-        def horner(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            value, slope = sums
-            return self.block(self.length - 2 - k) + value @ matrix, value + slope @ matrix
-
-        start = (self.block(self.length - 1), jnp.zeros_like(matrix))
-        value, slope = lax.fori_loop(0, self.length - 2, horner, start)
-        return -value, -slope
+        b = self.coefficients(x)
+        return b[0], Series.of(b[1:])(self.matrix(x)) if len(b) > 1 else jnp.zeros_like(b[0])
 
 
 class Dense(Equation):
     """F(X) = sum_i Q_i X^i, with B_j = -sum_(i > j) Q_i X^(i - j - 1) and C = X (section 2)."""
 
-    series: Series
+    a0: Float[Array, "m m"]
+    series: Series  # Q_1, ..., Q_N
 
     @property
     def length(self) -> int:
-        return self.series.length
+        return self.series.length + 1
 
     def block(self, i: Array | int) -> Array:
-        return self.series[i]
+        return self.series[i - 1]
 
     def first(self) -> Array:
-        return self.series[0]
-
-    def weighted(self, u: Array) -> Array:
-        return self.series.weighted(u)[2:]
+        return self.a0
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        return self.series.evaluate(x)
+        local = self.series(x)
+        return self.a0 + product(local, x), local
 
-    def coefficients(self, x: Array, partial: Array) -> Array:
-        return -self.series.tails(x, partial)
+    def coefficients(self, x: Array) -> Array:
+        return -self.series.tails(x)
 
-    def left(self, x: Array, partial: Array, nodes: np.ndarray) -> Array:
-        return -at_nodes(self.series.tails(x, partial), nodes)
+    def polynomial(self, x: Array, nodes: np.ndarray) -> Array:
+        # Negating K sums is cheaper than negating N tails.
+        return -at_nodes(self.series.tails(x), nodes)
 
 
 def pencil(c: Float[Array, "q q"], nodes: np.ndarray) -> Float[Array, "k q q"]:
@@ -142,6 +136,6 @@ def pencil(c: Float[Array, "q q"], nodes: np.ndarray) -> Float[Array, "k q q"]:
 
 
 def relative_size(change: Array, x: Array) -> Float[Array, ""]:
-    """The largest absolute row sum of `change`, over that of x."""
-    top, bottom = jnp.abs(jnp.stack([change, x])).sum(2).max(1)
-    return top / jnp.where(bottom > 0, bottom, top + (top == 0))
+    """The Frobenius norm of `change`, over that of x. From x = 0, any change has size 1."""
+    top, bottom = jnp.vdot(change, change), jnp.vdot(x, x)
+    return jnp.sqrt(top / jnp.where(bottom > 0, bottom, top + (top == 0)))

@@ -2,10 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -14,9 +13,12 @@ from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Log, Method, Outcome
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
+from jaxmc.linalg.loops import when
+from jaxmc.linalg.series import product
 from jaxmc.status import Status, first_failure
 
-_ORIGIN = np.zeros(1)
+# Below this residual U has all but stopped changing, so its inverse is kept.
+_SETTLED = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,21 +46,24 @@ def iterate(
 ) -> tuple[Array, Log]:
     """Step while `go_on(residual, previous residual, steps)`, as seen before the last step."""
     equation = problem.equation
-    prepared = equation.prepare(_ORIGIN)
+    invert = equation.first_inverse()
 
-    def step(state: tuple[Array, Array, Array, Log]) -> tuple[Array, Array, Array, Log]:
-        _, x, previous, log = state
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, x, previous, first_inverse, log = state
         f, partial = equation.evaluate(x)
         residual = relative_size(f, x)
-        log = log.record(problem, x, residual).count(steps=1, factorizations=1)
-        x = x + equation.left_inverses(x, partial, _ORIGIN, prepared)[0] @ f
+        fresh = (residual > _SETTLED) | (log.steps == 0)
+        first_inverse = when(fresh, lambda _: invert(partial), first_inverse)
+        log = log.record(problem, x, residual).count(steps=1, factorizations=fresh)
+        x = x + product(first_inverse, f)
         x = x + shift.row_correction(equation, x, x)[0]
         going = go_on(residual, previous, log.steps) & jnp.isfinite(residual)
-        return going & (log.steps < problem.max_steps), x, residual, log
+        return going & (log.steps < problem.max_steps), x, residual, first_inverse, log
 
     going = problem.facts.status.ok & (problem.max_steps > 0)
-    start = (going, shift.guess(equation), jnp.asarray(jnp.inf, shift.v.dtype), log)
-    _, x, _, log = lax.while_loop(lambda state: state[0], step, start)
+    x = shift.guess(equation)
+    start = (going, x, jnp.asarray(jnp.inf, x.dtype), jnp.zeros((len(x), len(x)), x.dtype), log)
+    _, x, *_, log = lax.while_loop(lambda state: state[0], step, start)
     return x, log
 
 

@@ -5,7 +5,6 @@ the derivative also holds along changes that make the rows lose or gain mass.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +13,14 @@ from jaxtyping import Array
 
 from jaxmc.arrays import epsilon, full_precision
 from jaxmc.equations.equation import Equation
-from jaxmc.equations.steps import interpolate, precondition, two_term_solver
+from jaxmc.equations.steps import derivative, precondition, two_term_solver
 from jaxmc.linalg.interpolation import Interpolation, nodes
 from jaxmc.linalg.krylov import Linear, conjugate_residuals, norm
 from jaxmc.linalg.loops import when
 from jaxmc.status import nan_unless
 
 # One factorisation serves the whole solve here, so it can afford closer nodes than a step's.
-_NODES = nodes(8, 0.5)
+_NODES = nodes(9, 0.38)
 # The backward error to reach, in roundings.
 _GOAL = 64
 # Restarts before giving up with NaN.
@@ -48,27 +47,25 @@ def _as_solution_jvp(
     # Calling ourselves makes x carry its derivative, which gives the higher orders.
     equation, x = primals[0], as_solution(*primals)
     _, change = jax.jvp(lambda equation: equation.evaluate(x)[0], (equation,), tangents[:1])
-    _, derivative, partial = jax.linearize(equation.evaluate, x, has_aux=True)
-    fixed = lax.stop_gradient((equation, nan_unless(~primals[2], x), partial))
+    fixed = lax.stop_gradient((equation, nan_unless(~primals[2], x)))
     solve = _solve_exactly if equation.length <= 3 else _solve_iteratively
     forward, adjoint = (functools.partial(solve, *fixed, flag) for flag in (False, True))
-    return x, lax.custom_linear_solve(lambda h: -derivative(h), change, forward, adjoint)
+    # Only the higher derivatives run this form of the operator.
+    _, slope = jax.linearize(lambda x: -equation.evaluate(x)[0], x)
+    return x, lax.custom_linear_solve(slope, change, forward, adjoint)
 
 
-def _solve_exactly(
-    equation: Equation, x: Array, partial: Any, adjoint: bool, apply: Linear, e: Array
-) -> Array:
+def _solve_exactly(equation: Equation, x: Array, adjoint: bool, _: Linear, e: Array) -> Array:
     solver = two_term_solver(equation, x)
     h, complete = (solver.transpose() if adjoint else solver).solve(e, _DOUBLINGS)
-    return nan_unless(complete, h)
+    return nan_unless(complete & jnp.isfinite(x).all(), h)
 
 
-def _solve_iteratively(
-    equation: Equation, x: Array, partial: Any, adjoint: bool, apply: Linear, e: Array
-) -> Array:
+def _solve_iteratively(equation: Equation, x: Array, adjoint: bool, _: Linear, e: Array) -> Array:
     """Krylov cycles, which swap between the two preconditioners whenever one gains little."""
-    fast: Interpolation = interpolate(equation, x, partial, _NODES, equation.prepare(_NODES))
-    fast = fast.transpose() if adjoint else fast
+    b, c = equation.coefficients(x), equation.right(x)
+    fast = Interpolation.factor(_NODES, *equation.resolvents(_NODES)(x))
+    apply, fast = (derivative(b.mT, c.T), fast.transpose()) if adjoint else (derivative(b, c), fast)
     # Scaling keeps the norms of tiny or huge tangents from leaving the floating-point range.
     size = jnp.abs(e).max()
     e = nan_unless(jnp.isfinite(x).all(), e / jnp.where(size > 0, size, 1))

@@ -1,6 +1,7 @@
 """The equations that work on low-rank factors (sections 3 and 4 of the paper)."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
-from jaxmc.equations.equation import Equation, pencil
+from jaxmc.equations.equation import Equation, Resolvents, pencil
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
 from jaxmc.linalg.series import Series, at_nodes
 
@@ -36,17 +37,13 @@ class Down(Equation):
     def first(self) -> Array:
         return self.a0_left @ self.gamma
 
-    def weighted(self, u: Array) -> Array:
-        return ((u * self.scale[:, 0]) @ self.upper)[1:]
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        partial = self._beyond(x)(self.right(x))
+        return self.a0_left + self.local @ x + partial @ self.right(x), partial
 
-    def evaluate(self, x: Array) -> tuple[Array, tuple[Series, Array]]:
-        series = Series.of((self.scale * (self.upper @ x)).at[0].set(self.local @ x))
-        value, marks = series.evaluate(self.right(x))
-        return self.a0_left + value, (series, marks)
-
-    def coefficients(self, x: Array, partial: tuple[Series, Array]) -> Array:
+    def coefficients(self, x: Array) -> Array:
         blocks = (self.scale * self.upper).at[0].set(self.local)
-        return -blocks - self._tails(x, partial) @ self.gamma
+        return -blocks - self._beyond(x).tails(self.right(x)) @ self.gamma
 
     def right(self, x: Array) -> Array:
         return self.gamma @ x
@@ -65,24 +62,26 @@ class Down(Equation):
     def constraint(self, v: Array) -> tuple[Array, Array]:
         return self.gamma @ v, v
 
-    def prepare(self, nodes: np.ndarray) -> Array:
+    def first_inverse(self) -> Callable[[Array], Array]:
+        fixed = inverse(-self.local)
+        return lambda partial: _woodbury(fixed, partial, self.gamma)
+
+    def resolvents(self, nodes: np.ndarray) -> Resolvents:
         powers = np.vander(nodes, len(self.upper), increasing=True).astype(self.upper.dtype)
         powers[:, 0] = 0
-        beyond = self.scale * jnp.tensordot(powers, self.upper, 1) if powers.any() else 0
-        return inverse(-self.local[None] - beyond)
+        fixed = inverse(-self.local - self.scale * jnp.tensordot(powers, self.upper, 1))
 
-    def left_inverses(self, x: Array, partial: Any, nodes: np.ndarray, prepared: Array) -> Array:
-        return _woodbury(prepared, at_nodes(self._tails(x, partial), nodes), self.gamma)
+        def at(x: Array) -> tuple[Array, Array]:
+            c = self.right(x)
+            updates = at_nodes(self._beyond(x).tails(c), nodes)
+            return _woodbury(fixed, updates, self.gamma), pivoted_inverse(pencil(c, nodes))
 
-    def inverses(
-        self, x: Array, partial: Any, nodes: np.ndarray, prepared: Array
-    ) -> tuple[Array, Array]:
-        right = pivoted_inverse(pencil(self.right(x), nodes))
-        return self.left_inverses(x, partial, nodes, prepared), right
+        return at
 
-    def _tails(self, x: Array, partial: tuple[Series, Array]) -> Float[Array, "n m r"]:
-        series, marks = partial
-        return series.tails(self.right(x), marks)
+    def _beyond(self, x: Array) -> Series:
+        """Q_2 x, ..., Q_N x, and a 0 that gives the series as many terms as B has."""
+        terms = self.scale * (self.upper @ x)
+        return Series.of(jnp.concatenate([terms[1:], jnp.zeros_like(x)[None]]))
 
 
 class Up(Equation):
@@ -109,15 +108,11 @@ class Up(Equation):
     def first(self) -> Array:
         return self.a0
 
-    def weighted(self, u: Array) -> Array:
-        return self.series.weighted(u @ self.gamma)[1:]
+    def evaluate(self, x: Array) -> tuple[Array, None]:
+        return self.series(self.matrix(x)) - x, None
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        value, marks = self.series.evaluate(self.matrix(x))
-        return value - x, marks
-
-    def coefficients(self, x: Array, partial: Array) -> Array:
-        tails = self.series.tails(self.matrix(x), partial)[:-1] @ self._visits(x)
+    def coefficients(self, x: Array) -> Array:
+        tails = self.series.tails(self.matrix(x))[1:] @ self._visits(x)
         return jnp.concatenate([jnp.eye(len(x), dtype=x.dtype)[None], -tails])
 
     def matrix(self, x: Array) -> Array:
@@ -127,25 +122,27 @@ class Up(Equation):
         return jnp.zeros_like(self.gamma.T)
 
     def unknown(self, matrix: Array) -> Array:
-        return self.series.evaluate(matrix)[0]
+        return self.series(matrix)
 
     def constraint(self, v: Array) -> tuple[Array, Array]:
-        return v, (self.series.chunks @ v).sum((0, 1))
+        return v, (self.series.chunks @ v).sum((0, 2))
 
-    def prepare(self, nodes: np.ndarray) -> Array:
-        return inverse(pencil(self.a0, nodes))
+    def first_inverse(self) -> Callable[[None], Array]:
+        return lambda _: jnp.eye(self.gamma.shape[1], dtype=self.gamma.dtype)
 
-    def inverses(
-        self, x: Array, partial: Array, nodes: np.ndarray, prepared: Array
-    ) -> tuple[Array, Array]:
-        updates = nodes.astype(x.dtype)[:, None, None] * self._visits(x)
-        left = self.left_inverses(x, partial, nodes, prepared)
-        return left, _woodbury(prepared, updates, x @ self.a0)
+    def resolvents(self, nodes: np.ndarray) -> Resolvents:
+        fixed = inverse(pencil(self.a0, nodes))
+
+        def at(x: Array) -> tuple[Array, Array]:
+            updates = nodes.astype(x.dtype)[:, None, None] * self._visits(x)
+            return self.invert(self.polynomial(x, nodes)), _woodbury(fixed, updates, x @ self.a0)
+
+        return at
 
     def two_terms(self, x: Array) -> tuple[Array, Array]:
         weights = np.arange(1, self.series.length + 1, dtype=x.dtype)[:, None, None]
         later = jnp.concatenate([self.series.coefficients()[1:], jnp.zeros_like(x)[None]])
-        slope, _ = Series.of(weights * later).evaluate(self.matrix(x))
+        slope = Series.of(weights * later)(self.matrix(x))
         return jnp.eye(len(x), dtype=x.dtype), -slope @ self._visits(x)
 
     def _visits(self, x: Array) -> Float[Array, "m r"]:
@@ -174,29 +171,29 @@ class UpTransposed(Equation):
     def first(self) -> Array:
         return self.a0
 
-    def weighted(self, u: Array) -> Array:
-        return (u @ self.upper_left)[1:] @ self.gamma
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        eye = jnp.eye(len(x), dtype=x.dtype)
+        local = jnp.einsum("iar,irb->ab", self.upper_left, self._powers(x)) - eye
+        return self.a0 + local @ x, local
 
-    def evaluate(self, x: Array) -> tuple[Array, Float[Array, "n r m"]]:
-        _, powers = lax.scan(lambda row, _: (row @ x, row), self.gamma, length=self.length - 1)
-        return self.a0 + jnp.einsum("iar,irb->ab", self.upper_left, powers) @ x - x, powers
-
-    def coefficients(self, x: Array, partial: Array) -> Array:
-        series = Series.of(self.upper_left @ self.gamma)
-        value, marks = series.evaluate(x)
-        tails = jnp.concatenate([value[None], series.tails(x, marks)])
+    def coefficients(self, x: Array) -> Array:
+        tails = Series.of(self.upper_left @ self.gamma).tails(x)
         return (-tails).at[0].add(jnp.eye(len(x), dtype=x.dtype))
 
-    def left(self, x: Array, partial: Array, nodes: np.ndarray) -> Array:
+    def polynomial(self, x: Array, nodes: np.ndarray) -> Array:
         z = nodes.astype(x.dtype)[:, None, None]
         start = jnp.zeros((len(z), *self.upper_left.shape[1:]), x.dtype)
         _, tails = lax.scan(lambda t, a: (a + z * t,) * 2, start, self.upper_left, reverse=True)
-        return jnp.eye(len(x), dtype=x.dtype) - jnp.einsum("ikar,irb->kab", tails, partial)
+        return jnp.eye(len(x), dtype=x.dtype) - jnp.einsum("ikar,irb->kab", tails, self._powers(x))
+
+    def _powers(self, x: Array) -> Float[Array, "n r m"]:
+        """gamma X^i, for i = 0, ..., N - 1."""
+        return lax.scan(lambda row, _: (row @ x, row), self.gamma, length=self.length - 1)[1]
 
 
 def _woodbury(
-    inverses: Float[Array, "k m m"], left: Float[Array, "k m r"], right: Float[Array, "r m"]
-) -> Float[Array, "k m m"]:
+    inverses: Float[Array, "*k m m"], left: Float[Array, "*k m r"], right: Float[Array, "r m"]
+) -> Float[Array, "*k m m"]:
     """(M_k - left_k right)^-1, from the inverses of the M_k."""
     columns, rows = inverses @ left, right @ inverses
     core = pivoted_inverse(jnp.eye(len(right), dtype=right.dtype) - right @ columns)

@@ -62,6 +62,8 @@ class Method:
     # Whether it works on low-rank factors as they are.
     uses_factors: ClassVar[bool] = True
     takes_init: ClassVar[bool] = True
+    # Whether `Problem.rescue` changes what it does.
+    has_rescue: ClassVar[bool] = False
     # What to tell the user when it breaks down.
     advice: ClassVar[str] = (
         "the equation may be singular, or too ill-conditioned for this dtype or tol"

@@ -1,38 +1,54 @@
 """The Newton-Shamanskii iteration."""
 
 import dataclasses
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.equations.certificate import is_minimal
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Log, Method, Outcome
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
-from jaxmc.equations.steps import interpolate, krylov_step
-from jaxmc.linalg.interpolation import nodes
+from jaxmc.equations.steps import krylov_step
+from jaxmc.linalg.interpolation import Interpolation, nodes
+from jaxmc.linalg.krylov import Linear
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.schur import Schur
 from jaxmc.pytree import Pytree
 from jaxmc.status import Status, first_failure
+
+Factors = Interpolation | Schur
 
 # The last node is 3e-4 from 1. More nodes cost more than the steps they save.
 _NODES = nodes(6, 0.7)
 
 # The attempts, in order. Each starts afresh if the one before it fails.
 _GUESS = 0  # from a guess, shifted at once: fast, but not globally convergent
-_MONOTONE = 1  # from 0, and shifted when near the solution
-_CAREFUL = 2  # from 0 with Krylov steps throughout, and shifted only when very near
-# The relative miss in the shift identity below which each attempt starts to enforce it.
-_NEAR = (float("inf"), 1e-2, 1e-5)
-# How many factorisations that fail to halve the residual each shifted attempt puts up with.
-_PATIENCE = (2, 4, 8)
-# With `reuse=None`, keep a derivative while each step divides the residual by this.
-_GOOD_CONTRACTION = 8.0
+_MONOTONE = 1  # from 0, shifted when near the solution, with Krylov steps if interpolation stalls
+_CAREFUL = 2  # from 0, shifted only when very near, with Krylov steps throughout
+# For each attempt: the relative miss in the shift identity below which it is enforced...
+_NEAR = (jnp.inf, 1e-2, 1e-5)
+# ...and how many factorisations may then make poor progress before the attempt is dropped.
+_PATIENCE = (2, 5, 8)
+# Even at drift 1, exact steps quarter the residual for each factorisation. This is poor.
+_POOR = 0.6
+# With `reuse=None`, a factorisation serves this many steps, and more while each gains `_FAST`.
+_LEAST_REUSE, _FAST = 3, 1 / 20
+
+
+class _Point(Pytree):
+    """An iterate, evaluated."""
+
+    x: Array
+    f: Array
+    residual: Float[Array, ""]
+    shifted: Bool[Array, ""]  # whether it is held to the shift identity
+    solved: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +72,8 @@ class NewtonShamanskii(Method):
     step: Literal["interpolation", "schur"] = "interpolation"
     shift: bool = True
 
+    has_rescue: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         whole = hasattr(self.reuse, "__index__") and not isinstance(self.reuse, bool)
         if self.reuse is not None and not (whole and self.reuse >= 1):
@@ -73,133 +91,140 @@ class NewtonShamanskii(Method):
         self, problem: Problem, shift: Shift, x: Array, is_guess: Array, log: Log
     ) -> Outcome:
         """Iterate from x, which is either a guess or an iterate on the monotone path."""
-        equation = problem.equation
-        exact = self.step == "schur"
-        prepared = None if exact else equation.prepare(_NODES)
+        factor = self._factoring(problem, shift)
 
-        def factor(x: Array, partial: Any, shifted: Array) -> Any:
-            if not exact:
-                return interpolate(equation, x, partial, _NODES, prepared)
-            c = equation.right(x)
-            c = jnp.where(shifted & shift.recurrent, shift.deflate(equation, c), c)
-            return Schur.factor(equation.coefficients(x, partial), c, not equation.dominant)
-
-        def solve(state: _State, e: Array) -> Array:
-            step = state.factors.solve(e)
-            if exact:
-                return step
-            careful = state.progress.careful
-            return when(careful, lambda _: krylov_step(equation, state.x, e), step)
-
-        def advance(state: _State, f: Array, fresh: Array) -> _State:
-            # The transient identity is restored along the derivative's nearly singular direction,
-            # which one more solve finds: turn -1 of this loop.
-            along_mode = shift.transient & state.progress.shifted
-
-            def turn(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-                return solve(state, jnp.where(k < 0, state.x, f)), found[0]
-
-            first = jnp.where(along_mode & (fresh | state.progress.careful), -1, 0)
-            step, mode = lax.fori_loop(first, 1, turn, (state.direction, state.direction))
-            direction = jnp.where(along_mode, mode, step)
-            return dataclasses.replace(state, x=state.x + step, direction=direction)
-
-        def iterate(state: _State) -> _State:
-            progress = state.progress
-            change, miss = shift.correction(equation, state.x, state.direction)
-            near = miss <= jnp.asarray(_NEAR, miss.dtype)[progress.attempt]
-            shifted = progress.shifted | (shift.active & near)
-            x = jnp.where(shifted, state.x + change, state.x)
-            f, partial = equation.evaluate(x)
-            residual = relative_size(f, x)
-            log = state.log.record(problem, x, residual)
-
-            # The transient correction is one Newton step, which squares the miss.
-            solved = problem.is_solved(residual, progress.residual) & (miss**2 <= problem.floor)
-            progress, fresh, failed = progress.observe(residual, shifted, self.reuse)
-            stop = solved | failed | (log.steps >= problem.max_steps)
-            fresh &= ~stop
-            factors = when(fresh, lambda _: factor(x, partial, shifted), state.factors)
-            log = log.count(steps=~stop, factorizations=fresh)
-            state = _State(x, state.direction, factors, progress, log, solved, stop)
-            return when(~stop, lambda state: advance(state, f, fresh), state)
-
-        def attempt(state: _State) -> _State:
-            state = lax.while_loop(lambda state: ~state.stop, iterate, state)
-            on_identity = state.progress.shifted & shift.conclusive
-            solved = state.solved & is_minimal(problem, state.x, on_identity | ~state.solved)
-            last = state.progress.attempt == _CAREFUL
-            stop = solved | last | (state.log.steps >= problem.max_steps)
-            again = start(equation.zero(), state.progress.attempt + 1, state.log, state.factors)
-            ended = dataclasses.replace(state, solved=solved)
-            return jax.tree.map(lambda a, b: a if a is b else jnp.where(stop, a, b), ended, again)
-
-        def start(x: Array, number: Array, log: Log, factors: Any) -> _State:
-            progress = _Progress.start(number, x.dtype)
-            return _State(
-                x, x, factors, progress, log, jnp.asarray(False), ~problem.facts.status.ok
+        def unfinished(state: tuple[Any, ...]) -> Array:
+            number, _, _, solved, log = state
+            more = (number <= (_CAREFUL if problem.rescue else _MONOTONE)) & (
+                (log.steps < problem.max_steps) | (number == first)
             )
+            return problem.facts.status.ok & ~solved & more
 
-        shapes = jax.eval_shape(lambda: factor(x, equation.evaluate(x)[1], is_guess))
-        blank = jax.tree.map(jnp.zeros_like, shapes)
-        state = start(x, jnp.where(is_guess, _GUESS, _MONOTONE).astype(jnp.int32), log, blank)
-        state = lax.while_loop(lambda state: ~state.stop, attempt, state)
-        failure = first_failure(
-            (state.log.steps < problem.max_steps, Status.MAX_STEPS), Status.BREAKDOWN
+        def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            number, *_, log = state
+            start = jnp.where(number == first, x, 0)
+            run = _Attempt(problem, shift, factor, self.reuse, number)
+            point, log = run.converge(start, log, wanted=unfinished(state))
+            on_identity = point.shifted & shift.conclusive
+            solved = point.solved & is_minimal(problem, point.x, on_identity | ~point.solved)
+            return number + 1, point.x, point.residual, solved, log
+
+        first = jnp.where(is_guess, _GUESS, _MONOTONE)
+        state = (first, x, jnp.asarray(jnp.inf, x.dtype), jnp.asarray(False), log)
+        _, x, residual, solved, log = lax.while_loop(unfinished, attempt, state)
+        failure = first_failure((log.steps < problem.max_steps, Status.MAX_STEPS), Status.BREAKDOWN)
+        return Outcome(x, residual, first_failure((solved, failure)), log)
+
+    def _factoring(self, problem: Problem, shift: Shift) -> Callable[[_Point], Factors]:
+        """The function that factors the derivative at a point."""
+        equation = problem.equation
+        if self.step == "interpolation":
+            resolvents = equation.resolvents(_NODES)
+            return lambda point: Interpolation.factor(_NODES, *resolvents(point.x))
+
+        def schur(point: _Point) -> Schur:
+            c = equation.right(point.x)
+            c = jnp.where(point.shifted & shift.recurrent, shift.deflate(equation, c), c)
+            return Schur.factor(equation.coefficients(point.x), c, not equation.dominant)
+
+        return schur
+
+
+@dataclasses.dataclass(frozen=True)
+class _Attempt:
+    """One run of the iteration: a loop over factorisations, around a loop over steps."""
+
+    problem: Problem
+    shift: Shift
+    factor: Callable[[_Point], Factors]
+    reuse: int | None
+    number: Array
+
+    def converge(self, x: Array, log: Log, wanted: Array) -> tuple[_Point, Log]:
+        """Iterate until solved, or hopeless. Under `vmap`, only some members may be `wanted`.
+
+        The first round takes one step of length 0, with no factorisation. That evaluates the
+        start without a second copy of the step's code, which would be slow to compile.
+        """
+        patience, guessing = jnp.asarray(_PATIENCE)[self.number], self.number == _GUESS
+        no = jnp.asarray(False)
+        unseen = _Point(x, jnp.zeros_like(x), jnp.asarray(jnp.inf, x.dtype), no, no)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.factor, unseen))
+        exact = isinstance(blank, Schur)
+
+        def refactor(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            going, start, stalls, careful, log = state
+            begun = start.residual < jnp.inf
+            factors = when(begun, lambda _: self.factor(start), blank)
+
+            def solve(e: Array) -> Array:
+                step = factors.solve(e)
+                if exact or not self.problem.rescue:
+                    return step
+                equation = self.problem.equation
+                return when(
+                    going & begun & careful, lambda _: krylov_step(equation, start.x, e), step
+                )
+
+            point, steps, log = self._steps(start, solve, begun, log.count(factorizations=begun))
+            # The first shifted iterate is a jump, so its residual says nothing about the steps.
+            allowed = jnp.where(start.shifted, _POOR**steps, _POOR) * start.residual
+            poor = (point.shifted == start.shifted) & (point.residual > allowed)
+            stalls += poor & (point.shifted | guessing)
+            hopeless = (stalls >= patience) | (guessing & (point.residual > start.residual))
+            careful |= poor & ~guessing & (not exact)
+            hopeless |= careful & (not self.problem.rescue)
+            return self._can_step(point, log) & ~hopeless, point, stalls, careful, log
+
+        state = (
+            wanted,
+            unseen,
+            jnp.zeros_like(patience),
+            (self.number == _CAREFUL) & (not exact),
+            log,
         )
-        status = first_failure((state.solved, failure))
-        return Outcome(state.x, state.progress.residual, status, state.log)
+        _, point, *_, log = lax.while_loop(lambda state: state[0], refactor, state)
+        return point, log
 
+    def _steps(
+        self, start: _Point, solve: Linear, begun: Array, log: Log
+    ) -> tuple[_Point, Array, Log]:
+        """The Shamanskii steps that share one factorisation."""
+        # The transient identity is restored along the derivative's nearly singular direction.
+        # One more solve finds that, in a turn of the loop, numbered -1, that leaves x alone.
+        along_mode = self.shift.transient & start.shifted
 
-class _Progress(Pytree):
-    """How the current attempt is going."""
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            _, turn, last, direction, log = state
+            moving = turn >= 0
+            h = solve(jnp.where(moving, last.f, last.x))
+            direction = jnp.where(~begun | (moving & along_mode), direction, h)
+            previous = jnp.where(moving, last.residual, jnp.inf)
+            point = self._visit(last.x + moving * h, direction, last.shifted, previous)
+            log = log.count(steps=moving).record(self.problem, point.x, point.residual)
+            if self.reuse is None:
+                keep = point.residual < jnp.where(turn + 1 < _LEAST_REUSE, 1, _FAST) * previous
+            else:
+                keep = turn + 1 < self.reuse
+            keep &= begun & (point.shifted == start.shifted) & self._can_step(point, log)
+            return keep, turn + 1, point, direction, log
 
-    attempt: Int[Array, ""]
-    shifted: Bool[Array, ""]
-    careful: Bool[Array, ""]  # whether Krylov steps have taken over
-    age: Int[Array, ""]  # steps taken with the current factorisation
-    stalls: Int[Array, ""]
-    residual: Float[Array, ""]
-    anchor: Float[Array, ""]  # the residual at the current factorisation
+        state = (jnp.asarray(True), jnp.where(along_mode | ~begun, -1, 0), start, start.x, log)
+        _, steps, point, _, log = lax.while_loop(lambda state: state[0], step, state)
+        return point, steps, log
 
-    @staticmethod
-    def start(attempt: Array, dtype: Any) -> "_Progress":
-        zero, unknown = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
-        return _Progress(
-            attempt, jnp.asarray(False), attempt == _CAREFUL, zero, zero, unknown, unknown
-        )
+    def _visit(self, x: Array, direction: Array, shifted: Array, previous: Array) -> _Point:
+        """Hold x to the shift identity, if it is near enough, and evaluate it."""
+        problem = self.problem
+        change, miss_squared = self.shift.correction(problem.equation, x, direction)
+        near = jnp.asarray(_NEAR, x.dtype)[self.number]
+        shifted |= self.shift.active & (miss_squared <= near**2)
+        x = jnp.where(shifted, x + change, x)
+        f, _ = problem.equation.evaluate(x)
+        residual = relative_size(f, x)
+        # A transient correction is one Newton step, so it leaves the square of the miss.
+        solved = problem.is_solved(residual, previous) & (miss_squared <= problem.floor)
+        return _Point(x, f, residual, shifted, solved)
 
-    def observe(
-        self, residual: Array, shifted: Array, reuse: int | None
-    ) -> tuple["_Progress", Array, Array]:
-        """The progress after a step, whether to factor afresh, and whether to give up."""
-        # The first shifted iterate is a jump, so earlier residuals say nothing about it.
-        jumped = (shifted != self.shifted) | (self.age == 0)
-        if reuse is None:
-            slow = _GOOD_CONTRACTION * residual > self.residual
-            due = (slow & (self.age >= 3)) | (residual > self.residual)
-        else:
-            due = self.age >= reuse
-        judged = due & ~jumped
-        # Exact Newton steps quarter the residual at worst, so less than this is a poor step.
-        poor = judged & (residual > jnp.where(shifted, 0.6**self.age, 0.6) * self.anchor)
-        guessing = self.attempt == _GUESS
-        stalls = self.stalls + (judged & (shifted | guessing) & (2 * residual > self.anchor))
-        failed = ~jnp.isfinite(residual) | (stalls >= jnp.asarray(_PATIENCE)[self.attempt])
-        failed |= guessing & judged & (residual > self.anchor)
-        fresh = due | jumped
-        age, anchor = jnp.where(fresh, 1, self.age + 1), jnp.where(fresh, residual, self.anchor)
-        progress = _Progress(
-            self.attempt, shifted, self.careful | poor, age, stalls, residual, anchor
-        )
-        return progress, fresh, failed
-
-
-class _State(Pytree):
-    x: Array
-    direction: Array  # along which the shift identity is restored
-    factors: Any
-    progress: _Progress
-    log: Log
-    solved: Bool[Array, ""]
-    stop: Bool[Array, ""]
+    def _can_step(self, point: _Point, log: Log) -> Array:
+        return ~point.solved & jnp.isfinite(point.residual) & (log.steps < self.problem.max_steps)

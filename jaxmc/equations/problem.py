@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
-from jaxmc.equations.blocks import Blocks, LowRankDown, LowRankUp
+from jaxmc.equations.blocks import Blocks, LowRankDown, LowRankUp, diagonal_of
 from jaxmc.equations.equation import Dense, Equation
 from jaxmc.equations.low_rank import Down, Up, UpTransposed
 from jaxmc.equations.survey import Survey
@@ -29,6 +29,7 @@ class Problem(Pytree):
     tol: Float[Array, ""] | None
     max_steps: Array
     for_r: bool = static()
+    rescue: bool = static()  # whether to include Krylov steps, or fail where they are needed
 
     @property
     def goal(self) -> Array | float:
@@ -59,18 +60,16 @@ def build_equation(blocks: Blocks, facts: Survey, for_r: bool) -> tuple[Equation
     rates = facts.rates if for_r else jnp.where(facts.rates > 0, facts.rates, 1)
     scale = 1 / rates[:, None]
 
-    def with_unit_diagonal(stack: Array, local: int) -> Array:
+    def with_unit_diagonal(stack: Array) -> Array:
         # The value is exact, but the derivative remains that of the user's own entry.
-        diagonal = (jnp.arange(len(stack)) == local)[:, None, None] & jnp.eye(
-            len(rates), dtype=bool
-        )
         scaled = scale * (stack.mT if for_r else stack)
-        return jnp.where(diagonal, scaled - lax.stop_gradient(scaled) - 1, scaled)
+        return jnp.where(diagonal_of(stack, 0), scaled - lax.stop_gradient(scaled) - 1, scaled)
 
     if not isinstance(blocks, LowRankDown):
-        return Dense(Series.of(with_unit_diagonal(blocks, 1))), scale[:, 0]
+        a0 = scale * (blocks[0].T if for_r else blocks[0])
+        return Dense(a0, Series.of(with_unit_diagonal(blocks[1:]))), scale[:, 0]
     left, gamma, upper = blocks.a0_left, blocks.gamma, blocks.upper
-    local = with_unit_diagonal(upper[:1], 0)[0]
+    local = with_unit_diagonal(upper[:1])[0]
     if for_r:
         left, gamma, upper = gamma.T, left.T, upper.mT
     return Down(scale * left, gamma, local, upper, scale), scale[:, 0]

@@ -29,9 +29,10 @@ class Shift(Pytree):
     recurrent: Bool[Array, ""]
     transient: Bool[Array, ""]
     conclusive: Bool[Array, ""]  # whether no other nonnegative solution satisfies it
+    u: Float[Array, " m"]
     v: Float[Array, " m"]
     landing: Float[Array, " m"]  # u Q_0
-    rows: Float[Array, "n m"]  # u Q_2, ..., u Q_N
+    descent: Float[Array, ""]  # u Q_0 v
 
     @staticmethod
     def of(problem: Problem, enabled: bool = True) -> "Shift":
@@ -41,13 +42,12 @@ class Shift(Pytree):
         u, v = (ones, p) if problem.for_r else (p, ones)
         u = u / problem.scale
         landing = u @ equation.first()
-        usable = enabled & facts.stochastic & (facts.rates > 0).all() & (landing @ v > 0)
+        descent = landing @ v
+        usable = enabled & facts.status.ok & facts.stochastic & (descent > 0)
         recurrent = usable & (facts.highest <= 0)
         transient = usable & (facts.lowest > 0) & (facts.classes == 1)
-        conclusive = (recurrent & (v > 0).all()) | (transient & (p > 0).all())
-
-        rows = equation.weighted(u) if equation.length > 2 else jnp.zeros_like(u)[None]
-        return Shift(recurrent, transient, conclusive, v, landing, rows)
+        conclusive = (recurrent & (not problem.for_r)) | (usable & facts.recurrent_phases)
+        return Shift(recurrent, transient, conclusive, u, v, landing, descent)
 
     @property
     def active(self) -> Bool[Array, ""]:
@@ -56,15 +56,18 @@ class Shift(Pytree):
 
     def guess(self, equation: Equation) -> Array:
         """A start: 0, or if recurrent, the X of rank one that is exact when Q_0 has rank one."""
-        rank_one = jnp.outer(self.v, self.landing) / (self.landing @ self.v)
+        rank_one = jnp.outer(self.v, self.landing) / self.descent
         return jnp.where(self.recurrent, equation.unknown(rank_one), equation.zero())
 
     def correction(self, equation: Equation, x: Array, direction: Array) -> tuple[Array, Array]:
-        """A change along `direction` that restores the identity, and the relative miss in it."""
-        by_rows = self.row_correction(equation, x, direction)
-        return when(
-            self.transient, lambda _: self._scalar_correction(equation, x, direction), by_rows
-        )
+        """A change along `direction` that restores the identity, and the squared relative miss."""
+
+        def newton_step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, slope = self._flow(equation, x, direction)
+            length = jnp.where(slope != 0, (self.descent - value) / slope, 0)
+            return length * direction, (1 - value / self.descent) ** 2
+
+        return when(self.transient, newton_step, self.row_correction(equation, x, direction))
 
     def row_correction(self, equation: Equation, x: Array, direction: Array) -> tuple[Array, Array]:
         """The recurrent case: each row gets its missing mass, spread as in `direction`."""
@@ -73,31 +76,23 @@ class Shift(Pytree):
         weights = (jnp.abs(direction) + epsilon(x.dtype) * jnp.abs(x)) * a
         totals = weights @ a
         change = weights * jnp.where(totals > 0, missing / totals, 0)[:, None]
-        return change, jnp.abs(missing).max() / jnp.maximum(
-            jnp.abs(b).max(), jnp.finfo(x.dtype).tiny
-        )
+        return change, (missing @ missing) / jnp.maximum(b @ b, jnp.finfo(x.dtype).tiny)
 
     def deflate(self, equation: Equation, c: Float[Array, "q q"]) -> Float[Array, "q q"]:
         """C with its unit eigenvalue moved to 0. Steps that keep X v = v cannot tell them apart."""
         a, _ = equation.constraint(self.v)
         return c - jnp.outer(a, a) / (a @ a)
 
-    def _scalar_correction(
-        self, equation: Equation, x: Array, direction: Array
-    ) -> tuple[Array, Array]:
-        """The transient case: one Newton step on the identity."""
+    def _flow(self, equation: Equation, x: Array, direction: Array) -> Float[Array, " 2"]:
+        """The left side of the transient identity, and its derivative along `direction`."""
+        matrix, change = jax.jvp(equation.matrix, (x,), (direction,))
 
-        def flow(x: Array) -> Array:
-            matrix = equation.matrix(x)
+        def horner(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            tail, (value, slope) = state
+            tail = tail + self.u @ equation.block(equation.length - 1 - k)
+            value = value + tail
+            return tail, jnp.stack([value @ matrix, slope @ matrix + value @ change])
 
-            def horner(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-                tail, total = state[0] + row, state[1]
-                return (tail, (total + tail) @ matrix), None
-
-            start = (jnp.zeros_like(self.v),) * 2
-            return lax.scan(horner, start, self.rows, reverse=True)[0][1] @ self.v
-
-        value, slope = jax.jvp(flow, (x,), (direction,))
-        target = self.landing @ self.v
-        length = jnp.where(slope != 0, (target - value) / slope, 0)
-        return length * direction, jnp.abs(1 - value / target)
+        zero = jnp.zeros_like(self.v)
+        _, sums = lax.fori_loop(0, equation.length - 2, horner, (zero, jnp.stack([zero, zero])))
+        return sums @ self.v

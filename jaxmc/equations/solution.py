@@ -17,8 +17,8 @@ class Solution(Pytree):
     Attributes:
         value: the matrix. It is NaN, and so are its derivatives, unless `converged`.
         status: why, if not.
-        residual: the largest absolute row sum of the scaled equation's residual, relative to
-            that of its unknown.
+        residual: the Frobenius norm of the row-scaled equation's residual, relative to that
+            of its unknown.
         steps: how many times the iterate changed.
         factorizations: how many of those steps needed new inverses.
         drift: see `jaxmc.drift`. With several closed classes, it is that of the least stable.

@@ -113,15 +113,28 @@ def _solve(
     init = _check_options(m, method, init, tol, max_steps)
     method = method or default_method(length, init is not None)
     history = _history_length(m, max_steps) if keep_history else None
-    solution, log = _kernel(blocks, init, tol, max_steps, for_r, bool(continuous), method, history)
-    if not isinstance(solution.value, jax.core.Tracer) and np.asarray(solution.status.code):
+    options = (blocks, init, tol, max_steps, for_r, bool(continuous), method, history)
+    if method.has_rescue and not keep_history and not is_traced(options[:4]):
+        # Few chains need the Krylov steps, which are a quarter of the time to compile.
+        solution, _ = _kernel(*options, False)
+        if _code(solution) == 0:
+            return solution, None
+        refuse_invalid(solution.status, blocks, continuous)
+    solution, log = _kernel(*options, True)
+    if _code(solution):
         refuse_invalid(solution.status, blocks, continuous)
         if not keep_history:
             raise ConvergenceError(_explain(solution, method))
     return solution, log
 
 
-@jax.jit(static_argnums=(4, 5, 6, 7))
+def _code(solution: Solution) -> int | None:
+    """The status code, or None under a trace."""
+    traced = isinstance(solution.value, jax.core.Tracer)
+    return None if traced else np.asarray(solution.status.code).item()
+
+
+@jax.jit(static_argnums=(4, 5, 6, 7, 8))
 @full_precision
 def _kernel(
     blocks: Blocks,
@@ -132,6 +145,7 @@ def _kernel(
     continuous: bool,
     method: Method,
     history: int | None,
+    rescue: bool,
 ) -> tuple[Solution, Log | None]:
     blocks = blocks if method.uses_factors else to_dense(blocks)
     facts = survey(blocks, continuous, for_r)
@@ -139,7 +153,7 @@ def _kernel(
     if init is not None:
         init = (init.T if for_r else init).astype(scale.dtype)
     limit = jnp.asarray(method.default_steps if max_steps is None else max_steps)
-    problem = Problem(equation, scale, blocks, facts, init, tol, limit, for_r)
+    problem = Problem(equation, scale, blocks, facts, init, tol, limit, for_r, rescue)
     outcome = method.run(lax.stop_gradient(problem), Log.empty(history, scale))
 
     status = first_failure(facts.status, outcome.status)

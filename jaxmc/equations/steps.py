@@ -1,28 +1,22 @@
-"""The derivative of an equation, factored for solving sum_j B_j H C^j = E."""
+"""Solving sum_j B_j H C^j = E for spectra on which interpolation is weak."""
 
 import math
-from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
 from jaxmc.equations.equation import Equation
-from jaxmc.linalg.interpolation import Interpolation
-from jaxmc.linalg.krylov import conjugate_residuals, norm
+from jaxmc.linalg.krylov import Linear, conjugate_residuals, norm
+from jaxmc.linalg.series import Series, product
 from jaxmc.linalg.stein import Stein
 
 # A step this accurate keeps Newton's method on its monotone path, and converging fast.
 _STEP_ACCURACY = 1e-5
 
 
-def interpolate(
-    equation: Equation, x: Array, partial: Any, nodes: np.ndarray, prepared: Any
-) -> Interpolation:
-    """The fast, approximate solver at x."""
-    return Interpolation.factor(nodes, *equation.inverses(x, partial, nodes, prepared))
+def derivative(b: Float[Array, "n p p"], c: Float[Array, "q q"]) -> Linear:
+    """The map H -> sum_j B_j H C^j."""
+    return lambda h: Series.of(product(b, h))(c)
 
 
 def two_term_solver(equation: Equation, x: Array) -> Stein:
@@ -39,9 +33,7 @@ def precondition(solver: Stein, e: Array) -> Array:
 def krylov_step(equation: Equation, x: Array, e: Array) -> Array:
     """A nearly exact step at x. It is slower than interpolation, but suits any spectrum."""
     solver = two_term_solver(equation, x)
-
-    def apply(h: Array) -> Array:
-        return -jax.jvp(lambda x: equation.evaluate(x)[0], (x,), (h,))[1]
-
-    goal = jnp.asarray(_STEP_ACCURACY * norm(e))
-    return conjugate_residuals(apply, lambda r: precondition(solver, r), e, goal)
+    apply = derivative(equation.coefficients(x), equation.right(x))
+    return conjugate_residuals(
+        apply, lambda r: precondition(solver, r), e, _STEP_ACCURACY * norm(e)
+    )

@@ -13,6 +13,7 @@ from jaxmc.equations.blocks import (
     LowRankDown,
     LowRankUp,
     as_blocks,
+    diagonal_of,
     to_dense,
 )
 from jaxmc.linalg.stationary import as_stationary, closed_classes, limiting_matrix, vanishing_rate
@@ -32,15 +33,12 @@ class Survey(Pytree):
     rates: Float[Array, " m"]  # the rate or probability of leaving each state
     losses: Float[Array, " m"]  # the part of it that leaves the chain; 0 if only rounding
     stationary: Float[Array, " m"]  # of the phase: positive on each closed class, else 0
+    stochastic: Bool[Array, ""]  # whether no row loses mass
+    recurrent_phases: Bool[Array, ""]  # whether every phase is in a closed class
     classes: Int[Array, ""]
     drift: Float[Array, ""]  # of the least stable class
     lowest: Int[Array, ""]  # the sign of (drift - 1), at its lowest over the classes
     highest: Int[Array, ""]  # and at its highest
-
-    @property
-    def stochastic(self) -> Bool[Array, ""]:
-        """Whether no row loses mass."""
-        return (self.losses == 0).all()
 
 
 def survey(blocks: Blocks, continuous: bool, for_r: bool = False) -> Survey:
@@ -52,23 +50,43 @@ def survey(blocks: Blocks, continuous: bool, for_r: bool = False) -> Survey:
 
     outflow, lost, unit, rounding = _balance(fixed(sums), fixed(local), continuous)
     losses = jnp.where(lost > rounding, lost, 0)
-    status = first_failure(
-        (jnp.isfinite(total).all(), Status.NOT_FINITE),
-        (_nonnegative(fixed(blocks), continuous, unit), Status.NEGATIVE),
-        ((-lost <= rounding + sum_tolerance(total.dtype) * outflow).all(), Status.ROW_SUMS),
-    )
-
     limit = limiting_matrix(total)
     limit = jnp.where(limit > vanishing_rate(total.dtype) ** 0.75, limit, 0)
+    stationary = limit.mean(0)
     net, gross = limit @ fixed(up - down), limit @ fixed(up + down)
-    signs = jnp.where(jnp.abs(net) <= _ROUNDINGS * epsilon(total.dtype) * gross, 0, jnp.sign(net))
+    noise = _ROUNDINGS * epsilon(total.dtype) * gross
+
+    # One reduction answers all the questions, since each one separately would add to compile time.
+    answers = jnp.stack(
+        [
+            jnp.isfinite(lost),
+            _nonnegative(fixed(blocks), continuous, unit),
+            -lost <= rounding + sum_tolerance(total.dtype) * outflow,
+            losses == 0,
+            stationary > 0,
+            net < -noise,
+            net <= noise,
+            net >= -noise,
+            net > noise,
+        ]
+    ).all(1)
+    finite, nonnegative, bounded, stochastic, recurrent, below, not_above, not_below, above = (
+        answers
+    )
+    status = first_failure(
+        (finite, Status.NOT_FINITE), (nonnegative, Status.NEGATIVE), (bounded, Status.ROW_SUMS)
+    )
+    lowest = above.astype(jnp.int32) - ~not_below
+    highest = (~not_above).astype(jnp.int32) - below
+
     # Only recurrent phases speak for a class; the others average over several.
-    worst = jnp.argmax(jnp.where(jnp.diag(limit) > 0, -net if for_r else net, -jnp.inf))
+    worst = jnp.argmax(jnp.where(stationary > 0, -net if for_r else net, -jnp.inf))
     p = as_stationary(total, limit[worst])
     rho = (p @ up) / (p @ down) if continuous else 1 + p @ (up - down)
-    lowest, highest = signs.min().astype(jnp.int32), signs.max().astype(jnp.int32)
-    classes = closed_classes(limit)
-    return Survey(status, outflow + losses, losses, limit.mean(0), classes, rho, lowest, highest)
+    rates, classes = outflow + losses, closed_classes(limit)
+    return Survey(
+        status, rates, losses, stationary, stochastic, recurrent, classes, rho, lowest, highest
+    )
 
 
 def drift(blocks: BlocksLike, *, continuous: bool = False) -> Float[Array, ""]:
@@ -117,28 +135,32 @@ def _balance(sums: Array, local: Array, continuous: bool) -> tuple[Array, Array,
     The diagonal of A_1 is kept apart, since beside a 1 it would swamp a lazy chain's moves.
     """
     n, m = sums.shape
-    outflow = sums[0] + sums[2:].sum(0) + jnp.where(np.eye(m, dtype=bool), 0, local).sum(1)
-    lost = (0 if continuous else 1) - jnp.diag(local) - outflow
-    unit = jnp.abs(jnp.diag(local)) if continuous else jnp.ones_like(outflow)
+    on_diagonal, ones = diagonal_of(local[None], 0)[0], jnp.ones(m, local.dtype)
+    diagonal, moves = jnp.stack([on_diagonal * local, ~on_diagonal * local]) @ ones
+    outflow = (np.arange(n) != 1).astype(sums.dtype) @ sums + moves
+    lost = (0 if continuous else 1) - diagonal - outflow
+    unit = jnp.abs(diagonal) if continuous else ones
     return outflow, lost, unit, (8 + 2 * (n + m) ** 0.5) * epsilon(sums.dtype) * unit
 
 
-def _nonnegative(blocks: Blocks, continuous: bool, unit: Array) -> Bool[Array, ""]:
-    floor = -_ROUNDINGS * epsilon(unit.dtype) * unit[:, None]
+def _nonnegative(blocks: Blocks, continuous: bool, unit: Array) -> Bool[Array, " m"]:
+    """For each row, whether its entries have the right sign."""
+    floor = -_ROUNDINGS * epsilon(unit.dtype) * unit
 
-    def holds(stack: Array, local: int) -> Array:
-        diagonal = (jnp.arange(len(stack)) == local)[:, None, None] & jnp.eye(len(unit), dtype=bool)
-        return ((stack >= floor) | (continuous & diagonal)).all()
+    def holds(stack: Array, local: int | None = None) -> Array:
+        if continuous and local is not None:
+            stack = jnp.where(diagonal_of(stack, local), 0, stack)
+        return stack.min((0, 2)) >= floor
 
     if isinstance(blocks, LowRankDown):
-        return (blocks.a0_left @ blocks.gamma >= floor).all() & holds(blocks.upper, 0)
+        return holds((blocks.a0_left @ blocks.gamma)[None]) & holds(blocks.upper, 0)
     if not isinstance(blocks, LowRankUp):
         return holds(blocks, 1)
     # Only factors with mixed signs have to be multiplied out.
     gamma, right = blocks.gamma, blocks.upper_right
-    count = jnp.where((gamma >= 0).all() & (right >= 0).all(), 0, len(right))
-    first = (blocks.a0 >= floor).all()
-    return lax.fori_loop(0, count, lambda i, ok: ok & (gamma @ right[i] >= floor).all(), first)
+    count = jnp.where(jnp.minimum(gamma.min(), right.min()) >= 0, 0, len(right))
+    first = holds(blocks.a0[None])
+    return lax.fori_loop(0, count, lambda i, ok: ok & holds((gamma @ right[i])[None]), first)
 
 
 def refuse_invalid(status: Status, blocks: Blocks, continuous: bool) -> None:

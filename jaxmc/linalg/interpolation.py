@@ -15,18 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.linalg.series import product
 from jaxmc.pytree import Pytree
 
 
 def nodes(count: int, spacing: float) -> np.ndarray:
     """Nodes that crowd toward 1, evenly spaced in the hyperbolic metric of the unit disc."""
-    return np.tanh(spacing * (np.arange(count) + 0.25))
+    return np.tanh(spacing * np.arange(count))
 
 
 class Interpolation(Pytree):
-    """The map E -> sum_k left[k] E right[k]."""
+    """The map E -> sum_k left[:, k] E right[k], laid out so that it takes two products."""
 
-    left: Float[Array, "k p p"]
+    left: Float[Array, "p k p"]
     right: Float[Array, "k q q"]
 
     @staticmethod
@@ -35,17 +36,17 @@ class Interpolation(Pytree):
     ) -> "Interpolation":
         """From the inverses of B(z_k) and of I - z_k C."""
         weights = np.linalg.inv(1 / (1 - np.outer(z, z))).astype(left.dtype)
-        if left.size <= right.size:
+        if left.size < right.size:
             left = jnp.tensordot(weights, left, 1)
         else:
             right = jnp.tensordot(weights, right, 1)
-        return Interpolation(left, right)
+        return Interpolation(left.swapaxes(0, 1), right)
 
     def solve(self, e: Float[Array, "p q"]) -> Float[Array, "p q"]:
         """Approximately, the X with sum_j B_j X C^j = E."""
-        k, p, q = len(self.left), *e.shape
-        return ((self.left.reshape(k * p, p) @ e).reshape(k, p, q) @ self.right).sum(0)
+        p, q = e.shape
+        return product(self.left.reshape(-1, p), e).reshape(p, -1) @ self.right.reshape(-1, q)
 
     def transpose(self) -> "Interpolation":
         """The solver of the adjoint equation."""
-        return Interpolation(self.left.mT, self.right.mT)
+        return Interpolation(self.left.swapaxes(0, 2), self.right.mT)

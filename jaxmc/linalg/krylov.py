@@ -25,23 +25,25 @@ def conjugate_residuals(apply: Linear, approximate: Linear, e: Array, goal: Arra
     """
     size = min(_DIRECTIONS, e.size)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        k, _, residual, *_ = state
-        return (k < size) & (norm(residual) > goal)
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        k, (_, error), _ = state
+        return (k < size) & (norm(error) > goal)
 
-    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, x, residual, directions, images = state
-        direction = approximate(residual.reshape(e.shape))
-        image = apply(direction).ravel()
-        overlap = images @ image
-        direction, image = direction.ravel() - overlap @ directions, image - overlap @ images
-        length = norm(image)
-        scale = jnp.where(length == 0, 0, 1 / length)
-        direction, image = scale * direction, scale * image
-        step = image @ residual
-        x, residual = x + step * direction, residual - step * image
-        return k + 1, x, residual, directions.at[k].set(direction), images.at[k].set(image)
+    # Each vector h is stacked on apply(h), so that one update serves both.
+    def extend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, current, basis = state
+        direction = approximate(current[1].reshape(e.shape))
+        new = jnp.stack([direction, apply(direction)]).reshape(2, -1)
+        new = lax.fori_loop(0, k, lambda i, new: _reject(new, basis[i]), new)
+        square = new[1] @ new[1]
+        new = new * jnp.where(square == 0, 0, lax.rsqrt(square))
+        return k + 1, _reject(current, new), lax.dynamic_update_index_in_dim(basis, new, k, 0)
 
-    basis = jnp.zeros((size, e.size), e.dtype)
-    start = (0, jnp.zeros(e.size, e.dtype), e.ravel(), basis, basis)
-    return lax.while_loop(unfinished, extend, start)[1].reshape(e.shape)
+    start = jnp.stack([jnp.zeros_like(e), -e]).reshape(2, -1)
+    basis = jnp.zeros((size, 2, e.size), e.dtype)
+    return lax.while_loop(unfinished, extend, (jnp.int32(0), start, basis))[1][0].reshape(e.shape)
+
+
+def _reject(pair: Array, unit: Array) -> Array:
+    """Subtract the multiple of `unit` that makes the two images orthogonal."""
+    return pair - (pair[1] @ unit[1]) * unit

@@ -1,5 +1,8 @@
 """Matrix polynomials with matrix coefficients on the left: sum_i A_i X^i."""
 
+import functools
+import operator
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -7,62 +10,86 @@ from jaxtyping import Array, Float
 
 from jaxmc.pytree import Pytree, static
 
+# Up to this order a library call costs more than a product's arithmetic, ten times so in a batch.
+_TINY_ORDER = 6
 # Above this order a product is long enough to hide the cost of launching it.
 _SMALL_ORDER = 32
-# Shorter series gain less from chunks than they spend on the power X^s.
+# Shorter series gain less from chunks than they spend on the powers of X.
 _LONG_SERIES = 48
 
 
-class Series(Pytree):
-    """Coefficients laid out for Horner's rule, `chunks[t, c] = A_(c s + t)`.
+def product(a: Float[Array, "*k p q"], b: Float[Array, "*k q r"]) -> Float[Array, "*k p r"]:
+    """a @ b, written out when it is tiny, so that XLA fuses it with its neighbours."""
+    if max(b.shape[-2:]) > _TINY_ORDER:
+        return a @ b
+    outer = (a[..., :, k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
+    return functools.reduce(operator.add, outer)
 
-    A long series of small matrices is cut into chunks of s terms, as Paterson and Stockmeyer do.
-    All chunks advance together in s tall products, and Horner's rule in X^s then joins them.
+
+class Series(Pytree):
+    """Coefficients in chunks of s terms: `chunks[c, :, t]` is A_(c s + t).
+
+    A long series of small matrices is evaluated as Paterson and Stockmeyer do. One large product
+    with I, X, ..., X^(s - 1) sums every chunk, and Horner's rule in X^s joins the sums. For other
+    series s = 1, which leaves Horner's rule alone.
     """
 
-    chunks: Float[Array, "s c p m"]
+    chunks: Float[Array, "c p s m"]
     length: int = static()
 
     @staticmethod
     def of(coefficients: Float[Array, "n p m"]) -> "Series":
         """Lay out A_0, ..., A_(n-1)."""
         n, p, m = coefficients.shape
-        s = 2 ** (n.bit_length() // 2) if m <= _SMALL_ORDER and n >= _LONG_SERIES else 1
+        s = round(n**0.5) if m <= _SMALL_ORDER and n >= _LONG_SERIES else 1
         padded = jnp.pad(coefficients, ((0, -n % s), (0, 0), (0, 0)))
-        return Series(padded.reshape(-1, s, p, m).swapaxes(0, 1), n)
+        return Series(padded.reshape(-1, s, p, m).swapaxes(1, 2), n)
 
     def __getitem__(self, i: Array | int) -> Float[Array, "p m"]:
-        return self.chunks[i % len(self.chunks), i // len(self.chunks)]
-
-    def evaluate(self, x: Float[Array, "m m"]) -> tuple[Array, Float[Array, "c p m"]]:
-        """The sum, and for each chunk the tail that follows it, from which `tails` resumes."""
-        if len(self.chunks) == 1:
-            return _horner(self.chunks[0], x)
-        sums, _ = _horner(self.chunks, x)
-        squarings = len(self.chunks).bit_length() - 1
-        return _horner(sums, lax.fori_loop(0, squarings, lambda _, power: power @ power, x))
-
-    def tails(self, x: Float[Array, "m m"], marks: Float[Array, "c p m"]) -> Float[Array, "n p m"]:
-        """S_1, ..., S_n, where S_j = sum_(i >= j) A_i X^(i - j). The last is 0."""
-        if len(self.chunks) == 1:
-            return marks
-        return self._in_order(_horner(self.chunks, x, marks)[1])
+        s = self.chunks.shape[2]
+        return self.chunks[i, :, 0] if s == 1 else self.chunks[i // s, :, i % s]
 
     def coefficients(self) -> Float[Array, "n p m"]:
         """A_0, ..., A_(n-1)."""
-        return self._in_order(self.chunks)
+        _, p, _, m = self.chunks.shape
+        return self.chunks.swapaxes(1, 2).reshape(-1, p, m)[: self.length]
 
-    def weighted(self, u: Float[Array, " p"]) -> Float[Array, "n m"]:
-        """The rows u A_i."""
-        return self._in_order(jnp.einsum("p,scpm->scm", u, self.chunks))
+    def __call__(self, x: Float[Array, "m m"]) -> Float[Array, "p m"]:
+        return _horner(*self._sum_chunks(x))[0]
 
-    def _in_order(self, chunked: Array) -> Array:
-        return chunked.swapaxes(0, 1).reshape(-1, *chunked.shape[2:])[: self.length]
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The sum, and S_1, ..., S_n."""
+        tails = self.tails(x)
+        return tails[0], jnp.concatenate([tails[1:], jnp.zeros_like(tails[:1])])
+
+    def tails(self, x: Float[Array, "m m"], found: Array | None = None) -> Float[Array, "n p m"]:
+        """S_0, ..., S_(n-1), where S_j = sum_(i >= j) A_i X^(i - j)."""
+        if found is not None:
+            return found
+        _, tails = _horner(*self._sum_chunks(x))
+        if len(tails) == self.length:
+            return tails
+        # Each chunk resumes from the tail that follows it, and all of them advance together.
+        following = jnp.concatenate([tails[1:], jnp.zeros_like(tails[:1])])
+        _, within = _horner(jnp.moveaxis(self.chunks, 2, 0), x, following)
+        return within.swapaxes(0, 1).reshape(-1, *tails.shape[1:])[: self.length]
+
+    def _sum_chunks(self, x: Array) -> tuple[Float[Array, "c p m"], Float[Array, "m m"]]:
+        c, p, s, m = self.chunks.shape
+        if s == 1:
+            return self.chunks.reshape(c, p, m), x
+        eye = jnp.eye(m, dtype=x.dtype)
+        last, powers = lax.scan(lambda power, _: (product(power, x), power), eye, length=s)
+        return (self.chunks.reshape(c * p, s * m) @ powers.reshape(s * m, m)).reshape(c, p, m), last
 
 
 def _horner(coefficients: Array, x: Array, tail: Array | None = None) -> tuple[Array, Array]:
-    tail = jnp.zeros_like(coefficients[0]) if tail is None else tail
-    return lax.scan(lambda tail, a: (a + tail @ x, tail), tail, coefficients, reverse=True)
+    def step(tail: Array, a: Array) -> tuple[Array, Array]:
+        tail = a + product(tail, x)
+        return tail, tail
+
+    tail = jnp.zeros(coefficients.shape[1:], x.dtype) if tail is None else tail
+    return lax.scan(step, tail, coefficients, reverse=True)
 
 
 def at_nodes(coefficients: Float[Array, "n p q"], nodes: np.ndarray) -> Float[Array, "k p q"]:

@@ -22,11 +22,11 @@ def limiting_matrix(rates: Float[Array, "m m"]) -> Float[Array, "m m"]:
     This is the limit of s (s I - Q)^-1 as s falls to 0. Subtraction-free elimination stays
     accurate at an s far below rounding, so one inverse serves periodic and reducible chains.
     """
-    generator = with_diagonal(jax.lax.stop_gradient(rates))
-    fastest = jnp.abs(generator).max()
+    moves = jnp.where(jnp.eye(len(rates), dtype=bool), 0, jax.lax.stop_gradient(rates))
+    total = moves.sum()
     s = vanishing_rate(rates.dtype)
     exits = jnp.full(len(rates), s, rates.dtype)
-    return s * sojourn_times(generator / jnp.where(fastest > 0, fastest, 1), exits)
+    return s * sojourn_times(moves / jnp.where(total > 0, total, 1), exits)
 
 
 def closed_classes(limit: Float[Array, "m m"]) -> Int[Array, ""]:

@@ -23,23 +23,20 @@ class Stein(Pytree):
         """The sum of at most 2^doublings terms, and whether the rest is negligible."""
 
         def unfinished(state: tuple[Array, ...]) -> Array:
-            count, _, left, right = state
-            return (count < doublings) & (_size(left, right) > small)
+            count, *_, size = state
+            return (count < doublings) & (size > small)
 
         def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, x, left, right = state
-            return count + 1, x + left @ x @ right, left @ left, right @ right
+            count, x, left, right, _ = state
+            # The terms still missing afterwards are at most about this size, relative to x.
+            size = jnp.vdot(left, left) * jnp.vdot(right, right)
+            return count + 1, x + left @ x @ right, left @ left, right @ right, size
 
-        # The last term is added after the loop, where it needs no further squaring.
-        small = epsilon(e.dtype) ** 0.5
-        start = (0, self.first_inverse @ e, -self.first_inverse @ self.second, self.right)
-        _, x, left, right = lax.while_loop(unfinished, double, start)
-        return x + left @ x @ right, _size(left, right) <= small
+        small, left = epsilon(e.dtype), -self.first_inverse @ self.second
+        start = (0, self.first_inverse @ e, left, self.right, jnp.ones((), e.dtype))
+        _, x, *_, size = lax.while_loop(unfinished, double, start)
+        return x, size <= small
 
     def transpose(self) -> "Stein":
         """The solver of the adjoint equation."""
         return Stein(self.first_inverse.T, self.second.T, self.right.T)
-
-
-def _size(left: Array, right: Array) -> Array:
-    return jnp.sqrt(jnp.vdot(left, left) * jnp.vdot(right, right))
