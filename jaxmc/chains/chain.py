@@ -9,14 +9,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import epsilon, full_precision
 from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.levels import LevelDistribution
+from jaxmc.chains.tail import Tail
 from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
 from jaxmc.equations.blocks import Blocks, to_dense
 from jaxmc.equations.method import Method
 from jaxmc.equations.solution import RECURRENCE
-from jaxmc.linalg import stationary_vector, with_diagonal
+from jaxmc.linalg import closed_classes, limiting_matrix, stationary_vector, with_diagonal
 from jaxmc.pytree import Pytree, static
 from jaxmc.status import (
     ConvergenceError,
@@ -26,6 +27,9 @@ from jaxmc.status import (
     is_traced,
     nan_unless,
 )
+
+# The error in an entry of G or R, in roundings: twice the largest residual that the solvers accept.
+_NOISE = 256
 
 
 class Chain(Pytree):
@@ -127,8 +131,8 @@ class Chain(Pytree):
             )
         if status == Status.REDUCIBLE:
             raise ValueError(
-                "the steady state is not unique: some phases of level 0 never reach each other; "
-                "model each closed class on its own"
+                "the steady state is not unique: some phases of level 0 never reach each other, "
+                "as far as this precision can tell; model each closed class on its own"
             )
         if status == Status.BREAKDOWN:
             raise ConvergenceError(
@@ -138,13 +142,24 @@ class Chain(Pytree):
         raise ValueError(str(status))
 
 
-def with_bottom(status: Status, censored: Float[Array, "m0 m0"]) -> tuple[Status, Array]:
+def bottom_vector(status: Status, censored: Float[Array, "m0 m0"]) -> tuple[Status, Array]:
     """The stationary vector of the chain that is watched only at level 0."""
     vector = stationary_vector(censored)
     is_finite, is_unique = jnp.isfinite(censored).all(), jnp.isfinite(vector).all()
-    return first_failure(
-        status, (is_finite, Status.BREAKDOWN), (is_unique, Status.REDUCIBLE)
-    ), vector
+    checks = (is_finite, Status.BREAKDOWN), (is_unique, Status.REDUCIBLE)
+    return first_failure(status, *checks), vector
+
+
+def one_class(status: Status, local: Array, returns: Array, tail: Tail) -> Status:
+    """Whether level 0 has one closed class, given its `returns` by way of higher levels.
+
+    An iteration leaves errors in the zeros of G and R, the larger the nearer the drift is to 1.
+    They must not pass for links between classes.
+    """
+    eps = epsilon(returns.dtype)
+    noise = jnp.minimum(_NOISE * eps * tail.resolvent.sum(1).max(), eps**0.5)
+    links = local + returns * (returns > noise * returns.max(1, keepdims=True))
+    return first_failure(status, (closed_classes(limiting_matrix(links)) <= 1, Status.REDUCIBLE))
 
 
 def steady(solution: Solution) -> Status:

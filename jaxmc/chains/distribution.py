@@ -92,7 +92,7 @@ class Distribution(Pytree):
 
     def __repr__(self) -> str:
         if not holds_numbers(self):
-            return f"{type(self).__name__}(status={self.status!r})"
+            return f"{type(self).__name__}(status={self.status.code!r})"
         return f"{type(self).__name__}(mean={show(self.mean())})"
 
     def _moment(self, *, order: int) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.chains.chain import with_bottom
+from jaxmc.chains.chain import bottom_vector, one_class
 from jaxmc.chains.checks import Rows, namespace
 from jaxmc.chains.hessenberg import Hessenberg
 from jaxmc.chains.levels import LevelDistribution
@@ -66,7 +66,8 @@ def gim1_law(
     """
     tail = _tail(A, R)
     entry = C @ tail.visits
-    status, pi0 = with_bottom(status, B0 + entry @ _weighted(lengthened(B, 1), R))
+    returns = entry @ _weighted(lengthened(B, 1), R)
+    status, pi0 = bottom_vector(one_class(status, B0, returns, tail), B0 + returns)
     tail = tail.with_source(pi0[None] @ entry)
     return LevelDistribution.normalized(status, pi0[None], tail, (len(B0), len(R)))
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.chains.chain import with_bottom
+from jaxmc.chains.chain import bottom_vector, one_class
 from jaxmc.chains.checks import Rows
 from jaxmc.chains.hessenberg import Hessenberg
 from jaxmc.chains.levels import LevelDistribution
@@ -59,7 +59,7 @@ def mg1_law(
     """
     tail, B = _tail(A, G), lengthened(B, 1)
     returns = Series.of(B).evaluate(G)[0] @ (tail.visits @ C)
-    status, pi0 = with_bottom(status, B0 + returns)
+    status, pi0 = bottom_vector(one_class(status, B0, returns, tail), B0 + returns)
     tail = tail.with_source(partial_sums(pi0[None] @ B, G)[:, 0] @ tail.visits)
     return LevelDistribution.normalized(status, pi0[None], tail, (len(B0), len(G)))
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.chains.chain import with_bottom
+from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
 from jaxmc.linalg import sojourn_times
@@ -49,7 +49,7 @@ class Reduction(Pytree):
 
     def law(self, status: Status) -> LevelDistribution:
         """Multiply upward from level 0. Powers of 2 are kept apart, so nothing can overflow."""
-        status, pi0 = with_bottom(status, self.bottom)
+        status, pi0 = bottom_vector(status, self.bottom)
 
         def climb(vector: Array, ratio: Array) -> tuple[Array, tuple[Array, Array]]:
             vector = vector @ ratio

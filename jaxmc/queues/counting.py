@@ -6,10 +6,13 @@ only with the logarithm of the fastest rate. The last term of every polynomial s
 count or more: no mass is dropped, and that term shows how much the cut has misplaced.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.chains.tail import lengthened
 from jaxmc.linalg import with_diagonal
 from jaxmc.linalg.bounded import bounded_while
 
@@ -60,18 +63,31 @@ def add_counts(
 def multiply(
     matrices: Float[Array, "k m m"], columns: Float[Array, "m terms q"]
 ) -> Float[Array, "m terms q"]:
-    """The product of a matrix polynomial and columns of polynomials, by Horner's rule in z."""
+    """The product of a matrix polynomial and columns of polynomials.
 
-    def add_term(total: Array, matrix: Array) -> tuple[Array, None]:
-        parts = jnp.zeros_like(total[:, :1]), total[:, :-2], total[:, -2:-1] + total[:, -1:]
-        return jnp.concatenate(parts, 1) + jnp.tensordot(matrix, columns, 1), None
+    Chunks of s = sqrt(k) matrices all meet the first s shifts of the columns in one large product,
+    and Horner's rule in z^s joins the chunks.
+    """
+    s = math.isqrt(len(matrices))
+    chunks = lengthened(matrices, s * math.ceil(len(matrices) / s))
+    _, shifts = lax.scan(lambda columns, _: (_shifted(columns, 1), columns), columns, length=s)
+    parts = jnp.einsum("csij,sjnq->cinq", chunks.reshape(-1, s, *matrices.shape[1:]), shifts)
 
-    return lax.scan(add_term, jnp.zeros_like(columns), matrices, reverse=True)[0]
+    def add_part(total: Array, part: Array) -> tuple[Array, None]:
+        return _shifted(total, s) + part, None
+
+    return lax.scan(add_part, jnp.zeros_like(columns), parts, reverse=True)[0]
 
 
 def as_generator(D: Float[Array, "k m m"]) -> Float[Array, "k m m"]:
     """The same blocks, with the diagonal of D_0 that makes the rows sum to 0."""
     return D.at[0].set(with_diagonal(D[0], D[1:].sum((0, 2))))
+
+
+def _shifted(columns: Array, count: int) -> Array:
+    """The columns times z^count."""
+    kept, beyond = jnp.split(columns, [columns.shape[1] - 1 - count], 1)
+    return jnp.concatenate([0 * columns[:, :count], kept, beyond.sum(1, keepdims=True)], 1)
 
 
 def _unit(m: int, terms: int, dtype: jnp.dtype) -> Array:

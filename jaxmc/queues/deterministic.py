@@ -76,8 +76,9 @@ def solve_fixed_arrivals(
         mean_wait(number, 1, 1 / d),
         atom=seen.pi0[0],
         start=seen.pi0[0] * alpha,
-        rates=service.T + jnp.outer(R @ exits, alpha),
-        leak=exits - R @ exits,
+        moves=service.T,
+        exits=exits,
+        returns=jnp.outer(R @ exits, alpha),
         end=R @ exits,
     )
     sojourn = wait.closed_by(exits, wait.average + service.mean())

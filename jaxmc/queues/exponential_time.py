@@ -4,10 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxmc.chains.distribution import measure
-from jaxmc.linalg import sojourn_times
+from jaxmc.linalg import inverse, sojourn_times, with_diagonal
 from jaxmc.linalg.exponential import evolve
 from jaxmc.processes import PhaseType
 from jaxmc.queues.times import Mixture, TimeDistribution, negligible
@@ -16,13 +17,15 @@ from jaxmc.queues.times import Mixture, TimeDistribution, negligible
 class MatrixExponentialTime(TimeDistribution):
     """A time that is 0 with probability `atom`, and has the density start exp(K t) end.
 
-    K has the off-diagonal entries of `rates`, and K 1 = -leak. Only `leak` may be negative.
+    K = S + `returns`, where the sub-generator S has the off-diagonal entries of `moves`, and
+    S 1 = -exits. The parts are kept apart, since either may be far larger than their sum.
     """
 
     atom: Float[Array, ""]
     start: Float[Array, " m"]
-    rates: Float[Array, "m m"]
-    leak: Float[Array, " m"]
+    moves: Float[Array, "m m"]
+    exits: Float[Array, " m"]
+    returns: Float[Array, "m m"]
     end: Float[Array, " m"]
 
     def closed_by(self, end: Float[Array, " m"], mean: Array) -> "MatrixExponentialTime":
@@ -31,38 +34,50 @@ class MatrixExponentialTime(TimeDistribution):
 
     def plus(self, other: PhaseType) -> "MatrixExponentialTime":
         """The law of the sum of this time and an independent one."""
-        nothing = jnp.zeros((other.order, len(self.end)), self.dtype)
+        returns = jnp.hstack([self.returns, jnp.outer(self.end, other.alpha)])
         return MatrixExponentialTime(
             self.status,
             self.average + other.mean(),
             atom=jnp.zeros_like(self.atom),
             start=jnp.concatenate([self.start, self.atom * other.alpha]),
-            rates=jnp.block([[self.rates, jnp.outer(self.end, other.alpha)], [nothing, other.T]]),
-            leak=jnp.concatenate([self.leak - self.end, other.exits]),
-            end=jnp.concatenate([jnp.zeros_like(self.end), other.exits]),
+            moves=block_diag(self.moves, other.T),
+            exits=jnp.concatenate([self.exits, other.exits]),
+            returns=jnp.pad(returns, ((0, other.order), (0, 0))),
+            end=jnp.pad(other.exits, (len(self.end), 0)),
         )
 
-    def _mixture(self) -> Mixture:
-        """Scaling phase i by its mass to come, h = (-K)^-1 end, makes K a sub-generator."""
+    def _phase_type(self) -> tuple[Array, Array, Array, Array]:
+        """P(X > 0), then the start, rates and exits of a phase-type law for a positive X.
+
+        Scaling each phase by its mass to come, h = (-K)^-1 end, makes K a sub-generator. The
+        slowest decay is only as accurate as h, so h is refined with a residual in which fast
+        moves act on differences. A negligible floor under `end` keeps h positive.
+        """
         floor = negligible(self.dtype)
-        size = lax.stop_gradient(self.end.max() + floor * abs(self.leak).max())
+        size = lax.stop_gradient(self.end.max() + floor * self.exits.max())
         end = self.end / size + floor
-        times = sojourn_times(self.rates, self.leak)
+        K = with_diagonal(self.moves, self.exits) + self.returns
+        times = inverse(-K)
         h = times @ end
+        moved = (self.moves * (h - h[:, None])).sum(1)
+        h += lax.stop_gradient(times @ (end + moved - self.exits * h + self.returns @ h))
         mass = self.start @ h
-        alpha, rates, exits = self.start * h / mass, self.rates * h / h[:, None], end / h
+        return size * mass, self.start * h / mass, K * h / h[:, None], end / h
+
+    def _mixture(self) -> Mixture:
+        rest, alpha, rates, exits = self._phase_type()
 
         def curves(t: Array) -> tuple[Array, Array, Array]:
             state = evolve(alpha, rates, exits, t)
             return state.absorbed, state.occupancy.sum(-1), state.occupancy @ exits
 
-        return Mixture(0.0, self.atom, size * mass, self.start @ times @ h / mass, curves)
+        return Mixture(0.0, self.atom, rest, (alpha @ sojourn_times(rates, exits)).sum(), curves)
 
     @measure
     def _moment(self, *, order: int) -> Array:
-        """E[X^k] = k! start (-K)^-(k+1) end."""
-        times = sojourn_times(self.rates, self.leak)
-        column = times @ self.end
+        """E[X^k] = P(X > 0) k! alpha (-T)^-k 1."""
+        rest, row, rates, exits = self._phase_type()
+        times = sojourn_times(rates, exits)
         for k in range(1, order + 1):
-            column = k * (times @ column)
-        return self.start @ column + (self.atom if order == 0 else 0)
+            row = k * row @ times
+        return rest * row.sum() + (self.atom if order == 0 else 0)

@@ -46,8 +46,9 @@ def solve_markovian(
         mean_wait(number, count, rate),
         atom=number.head.sum(0) @ all_coming / rate,
         start=number.head[-1, : len(start)] @ start / rate,
-        rates=_served(servers.moves[-1], D) + climbs @ start,
-        leak=ends - climbs.sum(1),
+        moves=_served(servers.moves[-1], D),
+        exits=ends,
+        returns=climbs @ start,
         end=climbs @ all_coming[: len(start)],
     )
     if isinstance(service, PhaseType) and count > 1:

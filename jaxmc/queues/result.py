@@ -61,7 +61,7 @@ class QueueResult(Pytree):
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         title = f"{self.model} queue"
         if not holds_numbers(self):
-            return title, [("status", repr(self.status))]
+            return title, [("status", repr(self.status.code))]
         values = {
             "load": self.load,
             "utilization": self.utilization,

@@ -1,0 +1,29 @@
+"""Queues that several tests share, so that each shape is compiled once."""
+
+import json
+from pathlib import Path
+
+import jaxmc
+
+REFERENCE = json.loads((Path(__file__).parents[1] / "reference/queues.json").read_text())
+KINDS = {
+    "map": jaxmc.MAP,
+    "bmap": jaxmc.BMAP,
+    "phase_type": jaxmc.PhaseType,
+    "deterministic": jaxmc.Deterministic,
+}
+
+
+def process(fields):
+    return KINDS[fields["kind"]](**{key: fields[key] for key in fields if key != "kind"})
+
+
+QUEUES = {
+    case["name"]: jaxmc.Queue(
+        process(case["arrivals"]), process(case["service"]), case["servers"], case.get("capacity")
+    )
+    for case in REFERENCE
+}
+QUEUES["D/PH/1"] = jaxmc.Queue(jaxmc.Deterministic(1.3), QUEUES["MAP/PH/1"].service)
+QUEUES["BMAP/D/1"] = jaxmc.Queue(QUEUES["BMAP/PH/1"].arrivals, jaxmc.Deterministic(0.6))
+WITH_WAITS = ["MAP/MAP/1", "MAP/PH/1", "MAP/M/4", "PH/PH/3", "MAP/D/1", "BMAP/D/1", "D/PH/1"]
