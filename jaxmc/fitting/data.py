@@ -19,8 +19,6 @@ _NEGLIGIBLE = 1e-13
 NODES_PER_OCTAVE = 32
 # Numbers of octaves are rounded up to a multiple of this, so that fits share compiled programs.
 _OCTAVE_MULTIPLE = 4
-# Two times that round to the same tick lie a third of a tick apart, on average.
-_TIE = 1 / 3
 
 
 def as_times(values: Any, name: str) -> Float[np.ndarray, " n"]:
@@ -76,14 +74,25 @@ class Grid(NamedTuple):
     # The share of the times that falls in each bin.
     share: Float[np.ndarray, " bins"]
 
+    @property
+    def octaves(self) -> int:
+        """How many doublings the nodes span."""
+        return (len(self.share) + 1) // NODES_PER_OCTAVE
 
-def without_ties(times: np.ndarray) -> np.ndarray:
-    """Times of mean 1, with each 0 raised to a third of the least positive time.
 
-    A phase of unbounded rate would give exact zeros an unbounded likelihood.
+def without_ties(random: np.random.Generator, intervals: np.ndarray) -> np.ndarray:
+    """Intervals of mean 1, after scattering tied arrivals over the clock tick that they share.
+
+    A phase of unbounded rate would give exact zeros an unbounded likelihood. The tick is taken to
+    be the least positive interval. Other arrivals stay where they are, and so does the rate.
     """
-    tied = times < _NEGLIGIBLE
-    return np.where(tied, _TIE * times[~tied].min(), times)
+    tied = intervals < _NEGLIGIBLE
+    if not tied.any():
+        return intervals
+    moment = np.append(0, np.cumsum(~tied))
+    offsets = random.uniform(-0.5, 0.5, len(moment)) * (np.bincount(moment)[moment] > 1)
+    spread = intervals + intervals[~tied].min() * np.diff(offsets[np.lexsort((offsets, moment))])
+    return np.maximum(spread / spread.mean(), _NEGLIGIBLE)
 
 
 def bin_times(times: np.ndarray) -> tuple[Grid, Int[np.ndarray, " n"]]:

@@ -18,7 +18,7 @@ from tqdm import tqdm
 from jaxmc.arrays import epsilon, full_precision
 from jaxmc.fitting.bfgs import BFGS
 
-Loss = Callable[[Array, Any], Array]
+Loss = Callable[..., Array]
 
 # Steps between two returns to Python, where the bar moves and an interrupt is heard.
 ROUND = 20
@@ -50,7 +50,7 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
-    """Minimise `loss(point, data)` over a vector.
+    """Minimise `loss(point, *data)` over a vector.
 
     It has converged when the loss changes by less than tol (|loss| + unit) at several steps
     running, and the gradient has become small. The latter tells a minimum from a tiny learning
@@ -74,7 +74,7 @@ class Descent:
 
     @jax.jit(static_argnums=(0, 4))
     @full_precision
-    def advance(self, states: State, data: Any, limit: Array, size: int) -> tuple[State, Array]:
+    def advance(self, states: State, data: tuple, limit: Array, size: int) -> tuple[State, Array]:
         """Take up to `size` steps in each of a batch of descents, and none past step `limit`.
 
         Also gives the best loss after each step, or NaN for a step that was not taken.
@@ -99,9 +99,9 @@ class Descent:
             (0, states, history),
         )[1:]
 
-    def _step(self, state: State, data: Any) -> State:
+    def _step(self, state: State, data: tuple) -> State:
         def loss(point: Array) -> Array:
-            return self.loss(point, data).astype(point.dtype)
+            return self.loss(point, *data).astype(point.dtype)
 
         trial = state.point + state.length * state.update
         value, gradient = jax.value_and_grad(loss)(trial)

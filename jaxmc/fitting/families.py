@@ -21,6 +21,8 @@ from jaxmc.linalg import with_diagonal
 _LEAST_WEIGHT = 1e-14
 # The size of the jumps that blur an Erlang start, so that it can turn into something else.
 _BLUR = 0.15
+# The sharpness of the cap on rates. It bends half the cap by 2%, so starts keep their means.
+_BEND = 4
 
 
 def map_loss(point: Array, trace: Trace) -> Array:
@@ -88,8 +90,11 @@ def series_starts(random: np.random.Generator, times: np.ndarray, m: int, count:
 
 
 def _rates(free: Array, grid: Grid) -> Array:
-    """exp(free), levelling off at the fastest rate that the table of exponentials can hold."""
-    return 1 / (jnp.exp(-free) + grid.first / FASTEST)
+    """exp(free), levelling off where a phase is far faster or slower than anything in the data."""
+    fastest, slowest = FASTEST / grid.first, 1 / (FASTEST * grid.first * 2.0**grid.octaves)
+    return slowest + fastest * jnp.exp(
+        jax.nn.log_sigmoid(_BEND * (free - jnp.log(fastest))) / _BEND
+    )
 
 
 def _probabilities(free: Array, allowed: np.ndarray | int) -> Array:

@@ -3,8 +3,6 @@
 The work is done on times of mean 1 and in float64, whatever the unit and JAX's mode.
 """
 
-import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -20,21 +18,13 @@ from jaxmc.fitting.grid_likelihood import Trace
 from jaxmc.fitting.likelihood import log_likelihood
 from jaxmc.fitting.replay import Service, as_key, as_loads, require_service
 from jaxmc.fitting.result import Fit
-from jaxmc.fitting.search import Finalists, Search
+from jaxmc.fitting.search import TOL, Finalists, Search
 from jaxmc.processes import MAP, PhaseType, checks
 
 # A step costs O(order^3) for each bin, and O(order^4) in BFGS for a MAP: minutes at these orders.
 _MAX_MAP_ORDER = 20
 _MAX_LAW_ORDER = 30
 _MAX_STARTS = 1024
-# A gain in log-likelihood for each sample that counts as none: 0.01 in a million samples.
-_TOL = 1e-8
-# The penalty makes a narrow valley, along which the last 0.1 of likelihood takes half the steps.
-_MATCHING_TOL = 1e-7
-# Likelihood fits that serve only as starts need not converge.
-_ROUGH_STEPS = 200
-# The starts compete on this many segments of a long trace, and the winner alone sees them all.
-_SCREENING_SEGMENTS = 16
 
 
 def fit_map(
@@ -52,7 +42,8 @@ def fit_map(
     """Fit a stationary MAP to successive intervals between arrivals.
 
     Args:
-        intervals: Non-negative times, in any unit. Zeros (ties) are allowed.
+        intervals: Non-negative times, in any unit. Arrivals that tie are scattered over one
+            tick of the clock, which is taken to be the least positive interval.
         order: The number of phases, at most 20.
         key: The source of the starting points, and of the service times of a replay.
         match_waits: Loads at which a single server fed by the MAP should also have the mean wait
@@ -75,28 +66,19 @@ def fit_map(
 
     with jax.enable_x64(True):
         scaled = data / unit
-        times = without_ties(scaled)
-        waits = matching.replayed_waits(scaled, loads, service, replay_key) if loads.size else None
-        whole = Trace.of(*bin_times(times))
-        part, random = whole.excerpt(_SCREENING_SEGMENTS), _generator(start_key)
-
-        if waits is None:
-            points = families.map_starts(random, times, order, starts)
-            found = run(families.map_loss, _TOL, points, part, "likelihood")
-            if part is not whole:
-                found = run(families.map_loss, _TOL, found.points[:1], whole, "whole trace")
-            model = MAP(*families.map_blocks(found.points[0], whole.grid))
-            matched = {}
-        else:
-            points = _matching_starts(run, random, times, part, order, starts, loads.max())
-            loss = matching.matching_loss
-            found = run(loss, _MATCHING_TOL, points, (part, waits), "waits")
-            if part is not whole:
-                found = run(loss, _MATCHING_TOL, found.points[:1], (whole, waits), "whole trace")
-            model = MAP(*matching.unit_rate_blocks(found.points[0], whole.grid))
-            model_waits = np.asarray(matching.mean_waits(model, waits.services))
+        random = _generator(start_key)
+        times = without_ties(random, scaled)
+        trace = Trace.of(*bin_times(times))
+        if loads.size:
+            waits = matching.replayed_waits(scaled, loads, service, replay_key)
+            points = matching.starting_points(run, random, times, trace, order, starts, loads.max())
+            model, found, model_waits = matching.match(run, points, trace, waits)
             matched = {"replayed_waits": waits.targets * unit, "model_waits": model_waits * unit}
-        total = float(log_likelihood(model, scaled))
+        else:
+            points = families.map_starts(random, times, order, starts)
+            found = run.on_trace(families.map_loss, TOL, points, trace, "likelihood")
+            model, matched = MAP(*families.map_blocks(found.points[0], trace.grid)), {}
+        total = float(log_likelihood(model, times))
         D0, D1 = np.asarray(model.D0), np.asarray(model.D1)
     model = MAP((D0 / unit).astype(dtype), (D1 / unit).astype(dtype))
     return _result(model, order**2, total, found, data, loads=loads, **matched)
@@ -122,12 +104,13 @@ def fit_phase_type(
     random, dtype, unit = _generator(as_key(key)), _result_dtype(samples), data.mean()
 
     with jax.enable_x64(True):
-        times = without_ties(data / unit)
+        # Sorted samples would make all their zeros one tie.
+        times = without_ties(random, random.permutation(data / unit))
         grid, _ = bin_times(times)
         points = families.series_starts(random, times, order, starts)
-        found = run(families.series_loss, _TOL, points, grid, "likelihood")
+        found = run(families.series_loss, TOL, points, (grid,), "likelihood")
         alpha, T, _ = jax.device_get(families.series_law(found.points[0], grid))
-        total = float(log_likelihood(PhaseType(alpha, T), data / unit))
+        total = float(log_likelihood(PhaseType(alpha, T), times))
     model = PhaseType(alpha.astype(dtype), (T / unit).astype(dtype))
     return _result(model, 2 * order - 1, total, found, data)
 
@@ -141,35 +124,12 @@ def _checked(values: Any, name: str, order: int, max_order: int, starts: int) ->
     return times
 
 
-def _matching_starts(
-    run: Search,
-    random: np.random.Generator,
-    times: np.ndarray,
-    trace: Trace,
-    order: int,
-    starts: int,
-    load: float,
-) -> np.ndarray:
-    """The likeliest MAPs as they are, and the likeliest smaller ones with a spell of overload."""
-    run = dataclasses.replace(run, max_steps=min(run.max_steps, _ROUGH_STEPS))
-    half = math.ceil(starts / 2)
-    points = families.map_starts(random, times, order, half)
-    plain = run(families.map_loss, _TOL, points, trace, "likelihood").points
-    found = [matching.matching_start(point) for point in plain]
-    if order > 1:
-        points = matching.with_spare_phase(families.map_starts(random, times, order - 1, half))
-        best = run(families.map_loss, _TOL, points, trace, "likelihood, one phase fewer").points[0]
-        spells = max(half - len(plain), len(plain))
-        found += [matching.overload_start(random, best, load, len(times)) for _ in range(spells)]
-    return np.array(found)
-
-
 def _generator(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
 
 
 def _result_dtype(data: Any) -> np.dtype:
-    return np.dtype(np.float32) if np.asarray(data).dtype == np.float32 else jnp.result_type(float)
+    return np.dtype(np.float32 if np.asarray(data).dtype == np.float32 else np.float64)
 
 
 def _result(

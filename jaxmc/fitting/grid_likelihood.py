@@ -17,12 +17,14 @@ from jaxmc.linalg import stationary_vector
 from jaxmc.linalg.exponential import doublings
 
 # The table starts this many octaves below the shortest time, where Taylor's series is exact for
-# every rate up to FASTEST over that time. A faster phase would make no difference to the data.
-_LEAD_OCTAVES = 8
+# every rate up to FASTEST over that time. That is twice what an Erlang law of order 30 can need.
+_LEAD_OCTAVES = 10
 FASTEST = 2.0**_LEAD_OCTAVES / 16
 # A long trace is cut into segments that run side by side, each from the stationary phase. The
 # estimate stays consistent, and loses the correlation across one arrival in this many.
 SEGMENT = 1024
+# Keeps the logarithm of an entry that has underflowed finite, and its square representable.
+_FLOOR = 1e-150
 
 
 class Trace(NamedTuple):
@@ -50,29 +52,30 @@ class Trace(NamedTuple):
 
 def law_loss(alpha: Array, T: Array, exits: Array, grid: Grid) -> Array:
     """Minus the mean log-density of independent samples."""
-    matrices, log_scale = bin_matrices(T, exits, grid)
-    densities = jnp.where(grid.share > 0, matrices @ exits @ alpha, 1)
-    return -grid.share @ jnp.log(densities) - log_scale
+    matrices, log_scale = _at_nodes(T, exits, grid)
+    return -grid.share @ _at_bins(jnp.log(matrices @ exits @ alpha + _FLOOR) + log_scale, grid)
 
 
 def blocks_loss(D0: Array, D1: Array, trace: Trace) -> Array:
     """Minus the log-likelihood of a trace, over its length."""
-    flow = stationary_vector(D0 + D1) @ D1
-    matrices, log_scale = bin_matrices(D0, D1.sum(1), trace.grid)
-    table = jnp.concatenate([matrices @ D1, jnp.eye(len(D0))[None]])
-    return -log_products(flow / flow.sum(), table, trace.symbols) / trace.size - log_scale
+    grid, flow = trace.grid, stationary_vector(D0 + D1) @ D1
+    matrices, log_scale = _at_nodes(D0, D1.sum(1), grid)
+    table = jnp.exp(_at_bins(jnp.log(matrices @ D1 + _FLOOR), grid))
+    table = jnp.concatenate([table, jnp.eye(len(D0))[None]])
+    total = log_products(flow / flow.sum(), table, trace.symbols)
+    return -total / trace.size - grid.share @ _at_bins(log_scale, grid)
 
 
-def bin_matrices(rates: Array, exits: Array, grid: Grid) -> tuple[Float[Array, "bins m m"], Array]:
-    """exp(T t) at the mean of each bin, scaled, and the mean over the data of the log scales."""
-    octaves, m = (len(grid.share) + 1) // NODES_PER_OCTAVE, len(rates)
+def _at_nodes(rates: Array, exits: Array, grid: Grid) -> tuple[Float[Array, "nodes m m"], Array]:
+    """exp(T t) at every node, as scaled matrices and the logarithms of their scales."""
     shortest = grid.first * 2 ** (np.arange(NODES_PER_OCTAVE) / NODES_PER_OCTAVE - _LEAD_OCTAVES)
-    scaled, log_scale = doublings(rates, exits, shortest, _LEAD_OCTAVES + octaves)
-    scaled, log_scale = scaled[_LEAD_OCTAVES:].reshape(-1, m, m), log_scale[_LEAD_OCTAVES:].ravel()
-    # The scale carries the slowest decay, which is linear in its logarithm.
-    w = grid.position
-    matrices = scaled[:-1] + w[:, None, None] * (scaled[1:] - scaled[:-1])
-    return matrices, grid.share @ (log_scale[:-1] + w * jnp.diff(log_scale))
+    scaled, log_scale = doublings(rates, exits, shortest, _LEAD_OCTAVES + grid.octaves)
+    return scaled[_LEAD_OCTAVES:].reshape(-1, *rates.shape), log_scale[_LEAD_OCTAVES:].ravel()
+
+
+def _at_bins(logs: Array, grid: Grid) -> Array:
+    """Interpolate logarithms. Being exact for any one rate, this has no bias to exploit."""
+    return logs[:-1] + grid.position.reshape(-1, *[1] * (logs.ndim - 1)) * jnp.diff(logs, axis=0)
 
 
 @jax.custom_vjp

@@ -15,6 +15,7 @@ from jaxmc.fitting.bfgs import BFGS
 from jaxmc.fitting.constraints import Constraint
 from jaxmc.fitting.descent import ROUND, Descent, State, progress_bar
 from jaxmc.processes import checks
+from jaxmc.processes.sampling import no_derivative
 from jaxmc.pytree import Pytree
 from jaxmc.status import Status, first_failure, is_traced, nan_unless
 
@@ -77,7 +78,7 @@ def minimize(
         )
     tol = sum_tolerance(point.dtype) if tol is None else float(checks.positive_scalar("tol", tol))
 
-    def free_loss(point: Array, _: None) -> Array:
+    def free_loss(point: Array) -> Array:
         value = jnp.asarray(loss(parameters_at(point)))
         checks.require_shape("the loss", value, (), "one number")
         return value
@@ -96,6 +97,9 @@ def minimize(
         (state.converged, Status.BREAKDOWN),
     )
     parameters, value = nan_unless(began, (parameters_at(state.best_point), state.best_value))
+    if is_traced(value):
+        # The derivative of the path that the descent took is not that of the minimum.
+        parameters, value = jax.tree.map(lambda x: x + no_derivative(x), (parameters, value))
     return Minimum(parameters, value, state.converged, status, state.steps, history)
 
 
@@ -107,12 +111,12 @@ def _run(
     rounds = []
     with progress_bar("minimize", max_steps, progress) as bar:
         while True:
-            states, history = descent.advance(states, None, max_steps, ROUND)
+            states, history = descent.advance(states, (), max_steps, ROUND)
             rounds.append(history[0])
             if is_traced(states):
                 # Starting again is free under `jit`, and keeps one copy of the loss in the program.
                 states = jax.vmap(descent.start)(point[None])
-                states, history = descent.advance(states, None, max_steps, max_steps)
+                states, history = descent.advance(states, (), max_steps, max_steps)
                 return jax.tree.map(lambda leaf: leaf[0], (states, history))
             steps = int(states.steps[0])
             bar.set_postfix(loss=float(states.best_value[0]), refresh=False)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxmc.fitting.bfgs import BFGS
 from jaxmc.fitting.descent import ROUND, Descent, Loss, State, progress_bar
+from jaxmc.fitting.grid_likelihood import Trace
 from jaxmc.processes import checks
 from jaxmc.status import ConvergenceError
 
@@ -24,6 +25,10 @@ WIDTH = 4
 # end best are among the leaders by step 40, and have nearly arrived by step 120.
 _CUTS = (40, 120)
 _SURVIVORS = 1 / 4
+# A gain in log-likelihood for each sample that counts as none: 0.01 in a million samples.
+TOL = 1e-8
+# The starts compete on this many segments of a long trace, and the winner alone sees them all.
+SCREENING_SEGMENTS = 16
 
 
 class Finalists(NamedTuple):
@@ -46,7 +51,7 @@ class Search:
         checks.whole_number("max_steps", self.max_steps, 1)
 
     def __call__(
-        self, loss: Loss, tol: float, points: Float[np.ndarray, "starts p"], data: Any, stage: str
+        self, loss: Loss, tol: float, points: Float[np.ndarray, "starts p"], data: tuple, stage: str
     ) -> Finalists:
         """Descend from every point, and spend most steps on those that lead."""
         descent = Descent(loss, tol, 1.0, BFGS if self.optimizer is None else self.optimizer)
@@ -57,11 +62,21 @@ class Search:
         points = np.array([state.best_point for state, _ in runners])
         return Finalists(points, bool(best.converged), history)
 
+    def on_trace(
+        self, loss: Loss, tol: float, points: np.ndarray, trace: Trace, stage: str, *more: Any
+    ) -> Finalists:
+        """The same for `loss(point, trace, *more)`, in a time that is linear in the trace."""
+        excerpt = trace.excerpt(SCREENING_SEGMENTS)
+        found = self(loss, tol, points, (excerpt, *more), stage)
+        if excerpt is trace:
+            return found
+        return self(loss, tol, found.points[:1], (trace, *more), f"{stage}, whole trace")
+
 
 def _race(
     descent: Descent,
     points: np.ndarray,
-    data: Any,
+    data: tuple,
     max_steps: int,
     description: str,
     progress: bool | None,
@@ -92,7 +107,7 @@ def _run(
     descent: Descent,
     group: list[Runner],
     width: int,
-    data: Any,
+    data: tuple,
     limit: int,
     bar: Any,
 ) -> list[Runner]:

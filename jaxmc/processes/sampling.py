@@ -37,7 +37,7 @@ def simulate(
     count, m = int(np.prod(shape)), len(start)
     if count == 0:
         return jnp.zeros(shape, D.dtype), jnp.zeros(shape, jnp.int32)
-    no_derivative = _zero_without_derivative(D.sum() + start.sum())
+    zero = no_derivative(D.sum() + start.sum())
     start, D = lax.stop_gradient((start, D))
     # Outcome b m + j is a jump to phase j that brings b arrivals.
     rates = D.at[0].multiply(1 - jnp.eye(m, dtype=D.dtype)).swapaxes(0, 1).reshape(m, -1)
@@ -70,12 +70,13 @@ def simulate(
         jnp.zeros(count, jnp.int32),
     )
     *_, intervals, sizes = lax.while_loop(lambda s: valid & (s[2] < count), simulate_round, state)
-    return nan_unless(valid, intervals.reshape(shape) + no_derivative), sizes.reshape(shape)
+    return nan_unless(valid, intervals.reshape(shape) + zero), sizes.reshape(shape)
 
 
 @jax.custom_jvp
-def _zero_without_derivative(x: Array) -> Array:
+def no_derivative(x: Array) -> Array:
+    """Zero, with a NaN derivative, to be added to a value whose derivative would mislead."""
     return jnp.zeros_like(x)
 
 
-_zero_without_derivative.defjvps(lambda tangent, *_: tangent * jnp.nan)
+no_derivative.defjvps(lambda tangent, *_: tangent * jnp.nan)
