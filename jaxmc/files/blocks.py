@@ -128,7 +128,14 @@ def _stack(values: list[Any]) -> NDArray[Any]:
     return np.array(blocks)
 
 
+def _count_numbers(text: str) -> int:
+    """About how many numbers there are, without the time and memory of splitting them."""
+    shapes = text.encode().translate(bytes.maketrans(b"123456789\t\n;|", b"000000000    "))
+    return max(shapes.count(b"0 "), shapes.count(b"0,"))
+
+
 def _read_text(text: str, separator: str | None, decimal: str | None) -> NDArray[np.float64]:
+    _check_entries(_count_numbers(text))
     labels = [int(label) for label in _LABEL.findall(text)]
     if len(labels) > 1 and labels != list(range(labels[0], labels[0] + len(labels))):
         raise ValueError(f"the blocks are labelled {labels}, but must come in order, with no gap")
@@ -139,7 +146,7 @@ def _read_text(text: str, separator: str | None, decimal: str | None) -> NDArray
     lines: list[int] = []
     width = 0
     for line, row, _ in table.rows():
-        row = row[skip : extent(row)]
+        row = row[skip : max(extent(row), skip + 1)] or [""]
         width = width or len(row)
         if len(row) != width:
             raise ValueError(
@@ -148,7 +155,6 @@ def _read_text(text: str, separator: str | None, decimal: str | None) -> NDArray
             )
         cells += row
         lines.append(line)
-        _check_entries(len(cells))
 
     def locate(i: int) -> str:
         return f"line {lines[i // width]}, entry {i % width + 1}"

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,16 +36,16 @@ def choose_column(table: Table, column: str | int | None, meaning: Meaning | Non
     named = [j for j in everything if _is_time_name(name_of(table, j))]
     if len(filled) == 1 and not named:
         return filled[0]
-    timed = [j for j in everything if table.kinds[j] in (Kind.DAY_AND_CLOCK, Kind.CLOCK)]
     gaps = [j for j in named if _words(name_of(table, j)) & _INTERVAL_WORDS]
-    dated = [j for j in everything if table.kinds[j] is Kind.DAY]
-    rising = [j for j in everything if table.kinds[j] is Kind.NUMBER and _is_rising(table, j)]
+    arrivals = [j for j in named if _words(name_of(table, j)) & _ARRIVAL_WORDS]
+    moments, clocks, days = map(table.columns_of, (Kind.DAY_AND_CLOCK, Kind.CLOCK, Kind.DAY))
     if meaning == "intervals":
         candidates = gaps or named
     else:
-        candidates = timed or [j for j in named if j not in dated] or rising + dated
-    arrivals = [j for j in candidates if _words(name_of(table, j)) & _ARRIVAL_WORDS]
-    for preferred in (arrivals, named, [j for j in candidates if j not in gaps]):
+        likely = [j for j in everything if j in moments or (j in named and j not in days)]
+        rising = [j for j in table.columns_of(Kind.NUMBER) if _is_rising(table, j)]
+        candidates = likely or clocks or rising + days
+    for preferred in ([j for j in candidates if j not in gaps], arrivals, named, moments + clocks):
         candidates = [j for j in candidates if j in preferred] or candidates
     if len(candidates) != 1:
         raise ValueError(
@@ -55,7 +55,7 @@ def choose_column(table: Table, column: str | int | None, meaning: Meaning | Non
     return candidates[0]
 
 
-def infer_meaning(values: NDArray[np.object_], name: str) -> Meaning:
+def infer_meaning(values: NDArray[Any], name: str) -> Meaning:
     """Whether exact numbers are timestamps or intervals, by their heading or their order."""
     words = _words(name) if _is_time_name(name) else set()
     if words & _INTERVAL_WORDS:
@@ -65,7 +65,7 @@ def infer_meaning(values: NDArray[np.object_], name: str) -> Meaning:
     least = values.min()
     excess = (values - least).astype(float)
     if not excess.any():
-        raise ValueError(f"the data are constant: every value is {values[0]:g}")
+        raise ValueError(f"the data are constant: every value is {float(values[0]):g}")
     order = _orderliness(excess)
     if least >= 0 and order >= (_UNORDERED if words else _ORDERED):
         return "timestamps"

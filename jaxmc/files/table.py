@@ -39,6 +39,10 @@ class Table:
         """Whether the first column alone has no name, like the index of a data frame."""
         return [name == "" for name in self.names] == [True] + [False] * (len(self.kinds) - 1)
 
+    def columns_of(self, kind: Kind) -> list[int]:
+        """The positions of the columns that hold this kind of value."""
+        return [j for j, held in enumerate(self.kinds) if held is kind]
+
     def rows(self) -> Iterator[Row]:
         """The rows of data, without comments, repeated headers or a last row of totals."""
         rows = (
@@ -137,14 +141,16 @@ def _is_damaged(rows: list[Row], i: int, typical: Pattern) -> bool:
         return True
     if row.line + 1 < rows[i + 1].line:
         return False
-    if any(
-        kind_of(cell) is kind or sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell))
-        for cell, kind in pairs
-    ):
+    if any(kind_of(cell) is kind or _is_mostly_digits(cell) for cell, kind in pairs):
         return True
     # "about 0.5" could be a title, unless there is already a heading right above it.
     is_headed = i > 0 and rows[i - 1].line + 1 == row.line
     return is_headed and any(re.search(r"(?<!\S)\d+[.,]\d+(?!\S)", cell) for cell in row.cells)
+
+
+def _is_mostly_digits(cell: str) -> bool:
+    """True of "0.25 s" and "1..5", but not of a name like "p99"."""
+    return not cell[:1].isalpha() and sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell))
 
 
 def _merit(table: Table) -> tuple[bool, bool, int]:

@@ -1,5 +1,6 @@
 """The intervals between the arrivals in a log."""
 
+import itertools
 import warnings
 from decimal import Decimal
 from typing import Any, Literal, get_args
@@ -7,7 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import Kind, Locator, kind_of, plain_numbers, quote
+from jaxmc.files.cells import Kind, Locator, kind_of, plain_numbers, quote, unreadable
 from jaxmc.files.columns import Meaning, choose_column, infer_meaning, name_of
 from jaxmc.files.dates import SECOND, nanoseconds
 from jaxmc.files.disk import PathLike, decode, naming, read_bytes
@@ -20,6 +21,8 @@ Floats = NDArray[np.float64]
 MAX_LINES = 5_000_000
 # A gap this many times as long as all the others together is more likely a stray row than a lull.
 _STRAY_GAP = 100
+# A lone row of fewer numbers than this is one record, not a whole trace.
+_SHORTEST_ROW = 10
 
 
 def read_trace(
@@ -61,40 +64,55 @@ def read_trace(
         if value not in allowed:
             raise ValueError(f"{name} must be one of {allowed}, got {value!r}")
     with naming(path):
-        text = decode(read_bytes(path), encoding)
-        if text.count("\n") > MAX_LINES:
-            raise ValueError(f"there are more lines than the limit of {MAX_LINES:,}; read a part")
-        table = find_table(text, separator, decimal)
+        table = _find_column_table(decode(read_bytes(path), encoding), separator, decimal)
         j = choose_column(table, column, kind)
         cells, lines = _read_column(table, j)
-        if len(cells) < 2:
-            raise ValueError("there is only one row of data, and a trace needs at least two")
 
         def locate(i: int) -> str:
             return f"line {lines[i]}"
 
-        if table.kinds[j] in (Kind.NUMBER, Kind.TEXT):
+        if table.kinds[j] is Kind.TEXT:
+            i = next((i for i, cell in enumerate(cells) if kind_of(cell) is Kind.TEXT), 0)
+            raise unreadable(cells[i], locate(i), "a number, or a date like 2024-01-31 10:00:00")
+        if table.kinds[j] is Kind.NUMBER:
             numbers = plain_numbers(cells, locate, decimal, table.separator)
             times, unit = np.array([*map(Decimal, numbers)]), 1
             values = np.array([*map(float, numbers)])
             _refuse_any(np.isinf(values), cells, locate, "is too large")
-            if (kind or infer_meaning(times, name_of(table, j))) == "intervals":
-                return _as_intervals(values, cells, locate, start, ties)
         elif start is not None:
             raise ValueError("start= applies to numeric timestamps, but these are dates or times")
         else:
             times, unit = nanoseconds(cells, locate, dayfirst, timezone), SECOND
+            values = times / unit
+        if kind_of(cells[0]) in (Kind.DAY, Kind.DAY_AND_CLOCK):
             if kind == "intervals":
-                if table.kinds[j] is not Kind.CLOCK:
-                    raise ValueError("the column holds dates, which cannot be intervals")
-                return _as_intervals(times / unit, cells, locate, start, ties)
+                raise ValueError("the column holds dates, which cannot be intervals")
+        elif (kind or infer_meaning(times, name_of(table, j))) == "intervals":
+            _refuse_any(values < 0, cells, locate, "is negative, which an interval cannot be")
+            if start is not None:
+                raise ValueError("start= applies to timestamps, but these are intervals")
+            return _resolve_ties(values, ties)
         return _resolve_ties(_gaps(times, start, locate) / unit, ties)
+
+
+def _find_column_table(text: str, separator: str | None, decimal: str | None) -> Table:
+    """A table of two rows or more. A lone long row, as MATLAB saves a vector, is stood on end."""
+    if text.count("\n") > MAX_LINES:
+        raise ValueError(f"there are more lines than the limit of {MAX_LINES:,}; read a part")
+    table = find_table(text, separator, decimal)
+    rows = list(itertools.islice(table.rows(), 2))
+    if len(rows) == 2:
+        return table
+    if not rows or table.names or len(table.columns_of(Kind.NUMBER)) < _SHORTEST_ROW:
+        raise ValueError("there is only one row of data, and a trace needs at least two")
+    return _find_column_table(
+        "\n".join(rows[0].cells), ";" if table.separator == ";" else "\t", decimal
+    )
 
 
 def _read_column(table: Table, j: int) -> tuple[list[str], list[int]]:
     """The cells of a column and their lines. A time of day takes its date from the same row."""
-    days = [i for i, kind in enumerate(table.kinds) if kind is Kind.DAY]
-    clocks = [i for i, kind in enumerate(table.kinds) if kind is Kind.CLOCK]
+    days, clocks = table.columns_of(Kind.DAY), table.columns_of(Kind.CLOCK)
     parts = [j]
     if j in clocks and days:
         parts = [min(days, key=lambda i: abs(i - j)), j]
@@ -117,15 +135,6 @@ def _refuse_any(is_bad: NDArray[np.bool], cells: list[str], locate: Locator, fau
     if is_bad.any():
         i = int(is_bad.argmax())
         raise ValueError(f"{locate(i)}: {quote(cells[i])} {fault}")
-
-
-def _as_intervals(
-    values: Floats, cells: list[str], locate: Locator, start: float | None, ties: Ties
-) -> Floats:
-    _refuse_any(values < 0, cells, locate, "is negative, which an interval cannot be")
-    if start is not None:
-        raise ValueError("start= applies to timestamps, but these are intervals")
-    return _resolve_ties(values, ties)
 
 
 def _gaps(times: NDArray[Any], start: float | None, locate: Locator) -> Floats:

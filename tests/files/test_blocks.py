@@ -158,6 +158,14 @@ def test_the_size_limit_sees_through_compression(saved, monkeypatch, save):
         read_blocks(saved(packed))
 
 
+@pytest.mark.parametrize("separator", [",", " ", "\t"])
+def test_the_limit_on_entries_applies_to_text(saved, monkeypatch, separator):
+    monkeypatch.setattr("jaxmc.files.blocks.MAX_ENTRIES", 12)
+    assert read_blocks(saved(text(WIDE, delimiter=separator))).size == 12
+    with pytest.raises(ValueError, match="the limit is 12"):
+        read_blocks(saved(text(np.tile(WIDE, 2), delimiter=separator)))
+
+
 def test_nothing_is_unpickled(saved, tmp_path):
     class Marker:
         def __reduce__(self):

@@ -49,6 +49,11 @@ RESAVINGS = {
     "data frame": ",0\n0,1.25\n1,0.5\n2,1200.0\n",
     "summed intervals": "job,gap\na,1.25\nb,0.5\nc,1200\nTotal,1201.75\n",
     "both": "timestamp,interval\n0.25,\n1.5,1.25\n2,0.5\n1202,1200\n",
+    "digits in a name": "time,p99\n0.25,1\n1.5,1\n2,1\n1202,1\n",
+    "durations beside": "timestamp,took\n0.25,0:01\n1.5,0:02\n2,0:03\n1202,0:09\n",
+    "dates beside": "billed,arrival\n"
+    + "".join(f"2024-01-02 10:00,{t}\n" for t in (0, 1.25, 1.75, 1201.75)),
+    "intervals as times": "gap\n0:00:01.25\n0:00:00.5\n0:20:00\n",
     "times of day": "9:59:59.25\n10:00:00.5\n10:00:01\n10:20:01\n",
 }
 
@@ -106,6 +111,7 @@ def test_spellings_of_dates(saved, row):
         ("0:00:01.5\n0:01:00", {"kind": "intervals"}, [1.5, 60]),
         ("1\n2\n4", {"kind": "intervals"}, [1, 2, 4]),
         ("t,s\n1,5\n3,7", {}, [2]),
+        ("1.5,0.5," * 6, {}, [1.5, 0.5] * 6),
         ("1\n2\n4", {"start": 0}, [1, 1, 2]),
         ("1,5\n2,7", {"decimal": ","}, [1.2]),
         ("1,5\n2,7", {"separator": ",", "column": -1}, [2]),
@@ -143,6 +149,7 @@ def test_a_stray_zero_among_timestamps_gets_a_warning(saved):
         ("", "empty"),
         ("time,size\n", "no numbers or dates"),
         ("time\n1.5\n", "only one row"),
+        ("0.00134 1090\n", "only one row"),
         ("2\n2\n2\n", "constant"),
         ("timestamp\n2\n2\n2\n", "constant"),
         ("1.5\n-0.5\n2\n0.1\n", "line 2: '-0.5' is negative"),
