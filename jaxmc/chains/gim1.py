@@ -81,7 +81,7 @@ def _tail(A: Array, R: Array) -> Tail:
 
 def _weighted(blocks: Float[Array, "n m c"], R: Float[Array, "m m"]) -> Float[Array, "m c"]:
     """The sum of R^i blocks[i]."""
-    return Series.of(blocks.mT).evaluate(R.T)[0].T
+    return Series.of(blocks.mT)(R.T).T
 
 
 def _sums_from(blocks: Any) -> Any:

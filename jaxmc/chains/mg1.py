@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.chains.chain import bottom_vector, one_class
@@ -58,19 +57,12 @@ def mg1_law(
     diagonal of a local block is read, so probabilities and rates are treated alike.
     """
     tail, B = _tail(A, G), lengthened(B, 1)
-    returns = Series.of(B).evaluate(G)[0] @ (tail.visits @ C)
+    returns = Series.of(B)(G) @ (tail.visits @ C)
     status, pi0 = bottom_vector(one_class(status, B0, returns, tail), B0 + returns)
-    tail = tail.with_source(partial_sums(pi0[None] @ B, G)[:, 0] @ tail.visits)
+    tail = tail.with_source(Series.of(pi0[None] @ B).tails(G)[:, 0] @ tail.visits)
     return LevelDistribution.normalized(status, pi0[None], tail, (len(B0), len(G)))
 
 
-def partial_sums(blocks: Float[Array, "n r m"], G: Float[Array, "m m"]) -> Float[Array, "n r m"]:
-    """The sums of blocks[j] G^(j-i) over j >= i, for each i: the stages of Horner's rule."""
-    series = Series.of(blocks)
-    total, marks = series.evaluate(G)
-    return jnp.concatenate([total[None], series.tails(G, marks)[:-1]])
-
-
 def _tail(A: Array, G: Array) -> Tail:
-    S = partial_sums(lengthened(A[2:], 1), G)
+    S = Series.of(lengthened(A[2:], 1)).tails(G)
     return Tail.of(S, sojourn_times(A[1] + S[0] @ G, A[0].sum(1)))

@@ -10,11 +10,12 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.linalg.interpolation import Interpolation
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
 from jaxmc.linalg.series import Series, at_nodes, product
+from jaxmc.linalg.sylvester import Sylvester
 from jaxmc.pytree import Pytree
 
 # From x, the inverses of B(z) and of I - z C at each node.
@@ -88,18 +89,14 @@ class Equation(Pytree):
         """B(z) = sum_j B_j z^j at each node."""
         return at_nodes(self.coefficients(x), nodes)
 
-    def invert(self, b: Array) -> Array:
+    @classmethod
+    def invert(cls, b: Array) -> Array:
         """Invert values of B(z)."""
-        return inverse(b) if self.dominant else pivoted_inverse(b)
+        return inverse(b) if cls.dominant else pivoted_inverse(b)
 
-    def two_terms(self, x: Array) -> tuple[Array, Array]:
-        """B_0, and the B_1 that results from moving all but one C across H, as a power of X.
-
-        The two-term equation is exact for three blocks. For more, it is still exact on the modes
-        that make the derivative nearly singular, wherever on the unit circle they lie.
-        """
-        b = self.coefficients(x)
-        return b[0], Series.of(b[1:])(self.matrix(x)) if len(b) > 1 else jnp.zeros_like(b[0])
+    def derivative(self, x: Array, fast: Interpolation) -> Sylvester:
+        """The map H -> -F'(x) H, given an approximate inverse."""
+        return Sylvester(self.coefficients(x), self.right(x), fast, self.invert)
 
 
 class Dense(Equation):

@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from jaxmc.arrays import epsilon, full_precision
 from jaxmc.equations.equation import Equation
-from jaxmc.equations.steps import derivative, precondition, two_term_solver
 from jaxmc.linalg.interpolation import Interpolation, nodes
-from jaxmc.linalg.krylov import Linear, conjugate_residuals, norm
-from jaxmc.linalg.loops import when
+from jaxmc.linalg.krylov import Linear, norm
+from jaxmc.linalg.stein import Stein
+from jaxmc.linalg.sylvester import IN_TURN, INTERPOLATED, PERIODIC
 from jaxmc.status import nan_unless
 
 # One factorisation serves the whole solve here, so it can afford closer nodes than a step's.
@@ -56,42 +56,34 @@ def _as_solution_jvp(
 
 
 def _solve_exactly(equation: Equation, x: Array, adjoint: bool, _: Linear, e: Array) -> Array:
-    solver = two_term_solver(equation, x)
+    """With at most three blocks, the equation has only two terms."""
+    b = equation.coefficients(x)
+    solver = Stein(equation.invert(b[0]), b[1:].sum(0), equation.right(x))
     h, complete = (solver.transpose() if adjoint else solver).solve(e, _DOUBLINGS)
     return nan_unless(complete & jnp.isfinite(x).all(), h)
 
 
 def _solve_iteratively(equation: Equation, x: Array, adjoint: bool, _: Linear, e: Array) -> Array:
-    """Krylov cycles, which swap between the two preconditioners whenever one gains little."""
-    b, c = equation.coefficients(x), equation.right(x)
-    fast = Interpolation.factor(_NODES, *equation.resolvents(_NODES)(x))
-    apply, fast = (derivative(b.mT, c.T), fast.transpose()) if adjoint else (derivative(b, c), fast)
+    """Krylov cycles: the first with interpolation alone, which is nearly always enough."""
+    slope = equation.derivative(x, Interpolation.factor(_NODES, *equation.resolvents(_NODES)(x)))
+    slope = slope.transpose() if adjoint else slope
     # Scaling keeps the norms of tiny or huge tangents from leaving the floating-point range.
     size = jnp.abs(e).max()
     e = nan_unless(jnp.isfinite(x).all(), e / jnp.where(size > 0, size, 1))
-    tolerance = _GOAL * epsilon(e.dtype)
-
-    def robustly(x: Array, residual: Array) -> Array:
-        solver = two_term_solver(equation, x)
-        return precondition(solver.transpose() if adjoint else solver, residual)
 
     def goal(h: Array) -> Array:
-        return tolerance * (norm(e) + norm(h))
+        return _GOAL * epsilon(e.dtype) * (norm(e) + norm(h))
 
-    def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, h, residual, robust = state
-
-        def approximate(r: Array) -> Array:
-            return when(robust, lambda _: robustly(x, r), fast.solve(r))
-
-        h = h + conjugate_residuals(apply, approximate, residual, goal(h) / 2)
-        remaining = e - apply(h)
-        return count + 1, h, remaining, robust ^ (norm(remaining) > 1e-4 * norm(residual))
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        count, h, residual, _ = state
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        count, h, residual = state
         return (count < _CYCLES) & (norm(residual) > goal(h))
 
-    start = (0, jnp.zeros_like(e), e, jnp.asarray(False))
-    _, h, residual, _ = lax.while_loop(unfinished, cycle, start)
+    def cycle(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, h, residual = state
+        robust = jnp.where(count % 2 == 1, IN_TURN, PERIODIC)
+        mode = jnp.where((count > 0) & unfinished(state), robust, INTERPOLATED)
+        h = h + slope.cycle(residual, goal(h) / 2, mode)
+        return count + 1, h, e - slope(h)
+
+    _, h, residual = lax.while_loop(unfinished, cycle, (jnp.int32(0), jnp.zeros_like(e), e))
     return nan_unless(norm(residual) <= goal(h), size * h)

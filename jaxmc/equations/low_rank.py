@@ -139,12 +139,6 @@ class Up(Equation):
 
         return at
 
-    def two_terms(self, x: Array) -> tuple[Array, Array]:
-        weights = np.arange(1, self.series.length + 1, dtype=x.dtype)[:, None, None]
-        later = jnp.concatenate([self.series.coefficients()[1:], jnp.zeros_like(x)[None]])
-        slope = Series.of(weights * later)(self.matrix(x))
-        return jnp.eye(len(x), dtype=x.dtype), -slope @ self._visits(x)
-
     def _visits(self, x: Array) -> Float[Array, "m r"]:
         """(I - U)^-1 gamma, by an inverse of order r."""
         return self.gamma @ pivoted_inverse(jnp.eye(len(x), dtype=x.dtype) - x @ self.gamma)

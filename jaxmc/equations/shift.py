@@ -73,10 +73,13 @@ class Shift(Pytree):
         """The recurrent case: each row gets its missing mass, spread as in `direction`."""
         a, b = equation.constraint(self.v)
         missing = jnp.where(self.recurrent, b - x @ a, 0)
-        weights = (jnp.abs(direction) + epsilon(x.dtype) * jnp.abs(x)) * a
-        totals = weights @ a
-        change = weights * jnp.where(totals > 0, missing / totals, 0)[:, None]
+        change = _spread(missing, jnp.abs(direction) + epsilon(x.dtype) * jnp.abs(x), a)
         return change, (missing @ missing) / jnp.maximum(b @ b, jnp.finfo(x.dtype).tiny)
+
+    def clean(self, equation: Equation, x: Array, f: Array) -> Array:
+        """F(x) without its part along v, which is pure rounding when X v = v."""
+        a, _ = equation.constraint(self.v)
+        return f - _spread(jnp.where(self.recurrent, f @ a, 0), jnp.abs(x), a)
 
     def deflate(self, equation: Equation, c: Float[Array, "q q"]) -> Float[Array, "q q"]:
         """C with its unit eigenvalue moved to 0. Steps that keep X v = v cannot tell them apart."""
@@ -96,3 +99,9 @@ class Shift(Pytree):
         zero = jnp.zeros_like(self.v)
         _, sums = lax.fori_loop(0, equation.length - 2, horner, (zero, jnp.stack([zero, zero])))
         return sums @ self.v
+
+
+def _spread(amounts: Float[Array, " p"], weights: Float[Array, "p q"], a: Array) -> Array:
+    """The least matrix D with D a = amounts, in the norm that divides squares by `weights`."""
+    totals = weights @ a**2
+    return jnp.where(totals > 0, amounts / totals, 0)[:, None] * weights * a

@@ -214,7 +214,8 @@ def _history_length(m: int, max_steps: int) -> int:
 
 
 def _explain(solution: Solution, method: Method) -> str:
-    state = f"residual {solution.residual:.1e} after {solution.steps} steps, at drift {solution.drift:.9g}"
+    residual, steps, drift = solution.residual, solution.steps, solution.drift
+    state = f"residual {residual:.1e} after {steps} steps, at drift {drift:.9g}"
     if solution.status == Status.MAX_STEPS:
         return f"the iteration ran out of steps, with {state}; raise max_steps or loosen tol"
     return f"no minimal solution could be certified, with {state}; {method.advice}"

@@ -6,10 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxmc.arrays import epsilon
+
 Linear = Callable[[Array], Array]
 
 # Directions kept in one cycle. Each costs two copies of the unknown.
-_DIRECTIONS = 16
+_DIRECTIONS = 24
+# A step that leaves more than this share of the residual passes the turn on.
+_LITTLE_GAIN = 0.7
 
 
 def norm(x: Array) -> Array:
@@ -17,31 +21,38 @@ def norm(x: Array) -> Array:
     return jnp.sqrt(jnp.vdot(x, x))
 
 
-def conjugate_residuals(apply: Linear, approximate: Linear, e: Array, goal: Array) -> Array:
+def conjugate_residuals(
+    apply: Linear, approximate: Callable[[Array, Array], Array], e: Array, goal: Array
+) -> Array:
     """One cycle for apply(x) = e from x = 0, which stops once the residual's norm is at `goal`.
 
-    The iterates are those of GMRES, but the preconditioner `approximate` need not be exactly
-    linear and no least-squares problem is left to solve. JAX's own GMRES calls LAPACK.
+    The iterates are those of GMRES, but the preconditioner may change on the way: it is
+    `approximate(turn, residual)`, where `turn` counts the steps that gained little. JAX's own
+    GMRES cannot do that, and it calls LAPACK.
     """
-    size = min(_DIRECTIONS, e.size)
+    size = min(_DIRECTIONS, 2 * e.size)
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        k, (_, error), _ = state
-        return (k < size) & (norm(error) > goal)
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        k, _, length, *_ = state
+        return (k < size) & (length > goal)
 
     # Each vector h is stacked on apply(h), so that one update serves both.
-    def extend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, current, basis = state
-        direction = approximate(current[1].reshape(e.shape))
-        new = jnp.stack([direction, apply(direction)]).reshape(2, -1)
-        new = lax.fori_loop(0, k, lambda i, new: _reject(new, basis[i]), new)
-        square = new[1] @ new[1]
-        new = new * jnp.where(square == 0, 0, lax.rsqrt(square))
-        return k + 1, _reject(current, new), lax.dynamic_update_index_in_dim(basis, new, k, 0)
+    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, turn, length, current, basis = state
+        direction = approximate(turn, current[1].reshape(e.shape))
+        raw = jnp.stack([direction, apply(direction)]).reshape(2, -1)
+        new = lax.fori_loop(0, k, lambda i, new: _reject(new, basis[i]), raw)
+        # A direction that overflowed, or that repeats the earlier ones, is left out.
+        is_new = norm(new[1]) > epsilon(e.dtype) ** 0.5 * norm(raw[1])
+        new = jnp.where(is_new, new / norm(new[1]), 0)
+        current = _reject(current, new)
+        turn += norm(current[1]) > _LITTLE_GAIN * length
+        basis = lax.dynamic_update_index_in_dim(basis, new, k, 0)
+        return k + 1, turn, norm(current[1]), current, basis
 
-    start = jnp.stack([jnp.zeros_like(e), -e]).reshape(2, -1)
-    basis = jnp.zeros((size, 2, e.size), e.dtype)
-    return lax.while_loop(unfinished, extend, (jnp.int32(0), start, basis))[1][0].reshape(e.shape)
+    zero, basis = jnp.int32(0), jnp.zeros((size, 2, e.size), e.dtype)
+    start = (zero, zero, norm(e), jnp.stack([jnp.zeros_like(e), -e]).reshape(2, -1), basis)
+    return lax.while_loop(unfinished, extend, start)[3][0].reshape(e.shape)
 
 
 def _reject(pair: Array, unit: Array) -> Array:

@@ -57,15 +57,8 @@ class Series(Pytree):
     def __call__(self, x: Float[Array, "m m"]) -> Float[Array, "p m"]:
         return _horner(*self._sum_chunks(x))[0]
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The sum, and S_1, ..., S_n."""
-        tails = self.tails(x)
-        return tails[0], jnp.concatenate([tails[1:], jnp.zeros_like(tails[:1])])
-
-    def tails(self, x: Float[Array, "m m"], found: Array | None = None) -> Float[Array, "n p m"]:
+    def tails(self, x: Float[Array, "m m"]) -> Float[Array, "n p m"]:
         """S_0, ..., S_(n-1), where S_j = sum_(i >= j) A_i X^(i - j)."""
-        if found is not None:
-            return found
         _, tails = _horner(*self._sum_chunks(x))
         if len(tails) == self.length:
             return tails

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from jaxmc.chains.distribution import measure
 from jaxmc.chains.levels import LevelDistribution
-from jaxmc.chains.mg1 import partial_sums
 from jaxmc.chains.tail import renewal_moments
 from jaxmc.linalg import inverse
 from jaxmc.linalg.exponential import transition_matrix
+from jaxmc.linalg.series import Series
 from jaxmc.pytree import static
 from jaxmc.queues.counting import add_counts, as_generator, multiply
 from jaxmc.queues.times import Mixture, TimeDistribution, negligible
@@ -79,7 +79,7 @@ class SlottedTime(TimeDistribution):
         each batch in the stack holds j + y of it, for 0 < y < 1, with the density
         S_j exp(Q (1 - y)), where S_j = sum_(k > j) D_k G^(k-1-j) and Q = D_0 + S_0 G.
         """
-        S = partial_sums(self.D[1:], self.G)
+        S = Series.of(self.D[1:]).tails(self.G)
         fractions = _weighted_integrals(self.D[0] + S[0] @ self.G, order)
         whole = jnp.arange(len(S), dtype=self.dtype)
         wholes = [jnp.tensordot(whole**k, S, 1) for k in range(order + 1)]
