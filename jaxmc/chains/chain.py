@@ -101,7 +101,7 @@ class Chain(Pytree):
         raise NotImplementedError
 
     def _validate(self) -> None:
-        A = to_dense(self.A)
+        A: Any = to_dense(self.A)
         if is_traced((self, A)):
             return
         A = np.asarray(A)

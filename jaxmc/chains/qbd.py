@@ -157,7 +157,7 @@ def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
     sizes = (*(shape[0] for shape in checks.shapes(blocks["local"])), A.shape[1])
     lower, upper, width = sizes[:-1], sizes[1:], max(sizes)
     require_room(b, width)
-    stacks = []
+    stacks = {}
     for name, rows, columns in zip(
         _NAMES, (upper, lower, lower), (lower, lower, upper), strict=True
     ):
@@ -165,8 +165,8 @@ def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
             zip(checks.shapes(blocks[name]), rows, columns, strict=True)
         ):
             checks.require_shape(f"boundary_{name}[{k}]", shape, tuple(wanted), name in given)
-        stacks.append(_padded(blocks[name], width, xp))
-    return Boundary(*stacks, sizes)
+        stacks[name] = _padded(blocks[name], width, xp)
+    return Boundary(**stacks, sizes=sizes)
 
 
 def _padded(blocks: Any, width: int, xp: Any) -> Any:

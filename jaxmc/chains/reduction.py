@@ -4,6 +4,8 @@ No diagonal of a local block is read, so probabilities and rates are treated ali
 is subtracted, so every probability has a small relative error.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -51,7 +53,7 @@ class Reduction(Pytree):
         """Multiply upward from level 0. Powers of 2 are kept apart, so nothing can overflow."""
         status, pi0 = bottom_vector(status, self.bottom)
 
-        def climb(vector: Array, ratio: Array) -> tuple[Array, tuple[Array, Array]]:
+        def climb(vector: Array, ratio: Array) -> tuple[Array, Any]:
             vector = vector @ ratio
             _, exponent = jnp.frexp(lax.stop_gradient(vector.sum()))
             vector = vector * jnp.ldexp(jnp.ones((), vector.dtype), -exponent)
@@ -102,7 +104,7 @@ def reduce_finite(
 def _reduce(lower: Boundary, top: Array, tail: Tail | None) -> Reduction:
     """R_k = up_k (I - U_(k+1))^-1 and U_k = local_k + R_k down_k, from the U of the top."""
 
-    def descend(state: tuple[Array, Array], level: tuple[Array, ...]) -> tuple[tuple, Array]:
+    def descend(state: tuple[Array, Array], level: Any) -> tuple[Any, Array]:
         down, local, up, size_above = level
         # Padding is never entered, and an exit keeps it from making U singular.
         visits = sojourn_times(state[0], down.sum(1) + (jnp.arange(len(down)) >= size_above))

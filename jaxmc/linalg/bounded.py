@@ -5,8 +5,9 @@ from typing import TypeVar
 
 import jax
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
+
+from jaxmc.linalg.loops import when
 
 State = TypeVar("State")
 
@@ -20,8 +21,7 @@ def bounded_while(
     """Apply `step` while any entry of `unfinished` holds, at most prod(bounds) times.
 
     It is a nest of scans that skip their bodies once the work is done, so the idle time and the
-    memory of reverse mode grow with sum(bounds). With no bounds it is one step. Under `vmap`
-    all members step until the last is done, so a further step must leave the answer as it is.
+    memory of reverse mode grow with sum(bounds). With no bounds it is one step.
     """
     if not bounds:
         return step(state)
@@ -30,18 +30,6 @@ def bounded_while(
     )
 
     def step_or_skip(state: State, _: None) -> tuple[State, None]:
-        go_on = _any_member(unfinished(lax.stop_gradient(state)))
-        return lax.cond(go_on, inner, lambda state: state, state), None
+        return when(unfinished(lax.stop_gradient(state)).any(), inner, state), None
 
     return lax.scan(step_or_skip, state, length=bounds[0])[0]
-
-
-@custom_vmap
-def _any_member(flags: Array) -> Array:
-    """`flags.any()`, over the axes of `vmap` too: a batched `cond` would skip nothing."""
-    return flags.any()
-
-
-@_any_member.def_vmap
-def _any_member_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _any_member(flags), False

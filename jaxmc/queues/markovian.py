@@ -10,13 +10,19 @@ from jaxtyping import Array
 from jaxmc.chains.chain import steady
 from jaxmc.chains.mg1 import mg1_law
 from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
-from jaxmc.equations import LowRankDown, Solution, solve_g
+from jaxmc.equations import LowRankDown, NewtonShamanskii, Solution, solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.processes import BMAP, MAP, PhaseType
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.outcome import Outcome, mean_wait
 from jaxmc.queues.servers import Servers, pool
 from jaxmc.status import Status, first_failure
+
+# Factors of more than half the order hold more numbers than the block itself.
+_RANK_RATIO = 2
+# Cyclic reduction cannot use factors, but it keeps more digits of a stiff QBD. Below this many
+# phases the factors would save only milliseconds.
+_LARGE_QBD = 128
 
 
 def solve_markovian(
@@ -103,5 +109,10 @@ def _served(blocks: Array, D: Array) -> Array:
 
 
 def _solve_g(blocks: Array, start: Array, finish: Array) -> Solution:
-    low_rank = 2 * len(start) <= len(finish)
-    return solve_g(LowRankDown(finish, start, blocks[1:]) if low_rank else blocks, continuous=True)
+    """Solve on the factors of the block down, where their rank is low enough to pay."""
+    rank, m = start.shape
+    is_qbd = len(blocks) == 3
+    if _RANK_RATIO * rank > m or (is_qbd and m < _LARGE_QBD):
+        return solve_g(blocks, continuous=True)
+    method = NewtonShamanskii(reuse=None) if is_qbd else None
+    return solve_g(LowRankDown(finish, start, blocks[1:]), continuous=True, method=method)

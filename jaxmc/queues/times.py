@@ -9,6 +9,11 @@ from jaxtyping import Array, Float
 from jaxmc.chains.distribution import Distribution, measure
 from jaxmc.linalg.quantile import Curves, quantile
 
+_ONLY_THE_MEAN = (
+    "only mean() is available for the wait and the sojourn of this model; their distributions "
+    "are, for MAP/MAP/1, MAP/PH/c, MAP/D/1, BMAP/D/1 and D/PH/1 with no capacity"
+)
+
 
 class Mixture(NamedTuple):
     """A time that is `least` with probability `atom`, and greater with probability `rest`.
@@ -46,13 +51,12 @@ class TimeDistribution(Distribution):
         return self._curve(self._real(t, "t"), which=1)
 
     def _mixture(self) -> Mixture:
-        raise NotImplementedError(
-            "only mean() is available for the wait and the sojourn of this model; the full law "
-            "is, for MAP/MAP/1, MAP/PH/c, BMAP/D/1 and D/PH/1 with unlimited capacity"
-        )
+        raise NotImplementedError(_ONLY_THE_MEAN)
 
     def _moment(self, *, order: int) -> Array:
-        return self.average**order if order < 2 else self._mixture().mean
+        if order > 1:
+            raise NotImplementedError(_ONLY_THE_MEAN)
+        return self.average**order
 
     @measure
     def _curve(self, t: Array, *, which: int) -> Array:

@@ -74,6 +74,11 @@ def test_long_finite_chain_neither_overflows_nor_loses_small_values(load):
     assert (law.ppf(1), law.sf(1000), law.pmf(1001), law.decay_rate()) == (1000, 0, 0, 0)
 
 
+def test_a_chain_that_only_climbs_from_level_0():
+    law = MG1Chain(np.reshape([0.4, 0.6], (2, 1, 1)), B0=0.5, B=[0.25, 0.25], C=0.4).stationary()
+    assert_allclose(law.pmf(np.arange(4)), np.array([8, 10, 5, 0]) / 23)
+
+
 def test_float32_stays_float32():
     law = QBDChain(*np.float32([1, -1.5, 0.5]), continuous=True).stationary()
     values = jax.jit(lambda law: (law.mean(), law.sf(60), law.ppf(0.9), law.decay_rate()))(law)

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmc import GIM1Chain, MG1Chain, QBDChain, Status
+from tests.chains.compiling import run_portably
 
 # Phases 0 and 1 alternate, and phase 2 is transient.
 TURN = np.array([[0, 1, 0], [1, 0, 0], [0.5, 0, 0.5]])
@@ -39,8 +40,7 @@ def test_gradients_and_hessians_under_jit_and_vmap(kind):
     points = [1.0, 1.3] + step * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
     points = np.array([*points, unstable])
     traced = jax.jit(jax.vmap(jax.jacfwd(gradient, has_aux=True))).trace(points)
-    assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-    hessians, (slopes, values, status) = jax.device_get(traced.lower().compile()(points))
+    hessians, (slopes, values, status) = run_portably(traced, points)
 
     def differences(results):
         return np.moveaxis(results[1:3] - results[3:5], 0, -1) / (2 * step)

@@ -7,6 +7,7 @@ from jaxmc import (
     Deterministic,
     PhaseType,
     Queue,
+    erlang,
     exponential,
     hyperexponential,
     mmpp,
@@ -118,6 +119,12 @@ def test_mph1(service, load):
     t = float(mean / load) * np.array([0, 0.01, 1, 50])
     close(result.wait.mean(), mean)
     close(result.wait.sf(t), [(start * mp.expm(K * x) * ones)[0] for x in t])
+
+
+def test_a_large_queue_is_solved_on_its_factors():
+    service = erlang(64, 64.0)
+    result = Queue(as_poisson(0.9999, 2), service).solve()
+    close(result.wait.mean(), 0.9999 * (1 + 1 / 64) / (2 * (1 - 0.9999)))
 
 
 def check_exponential_server(result, transform, load):

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmc import Deterministic, Queue, Status, coxian, erlang, mmpp
+from tests.chains.compiling import run_portably
 
 SWITCHES = np.array([[-0.1, 0.1], [0.3, -0.3]])
 
@@ -34,8 +35,7 @@ def test_gradients_under_jit_and_vmap(name):
     points = [1.1, 1.0] + step * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
     points = np.array([*points, overloaded, invalid])
     traced = jax.jit(jax.vmap(jax.jacrev(measures, has_aux=True))).trace(points)
-    assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-    slopes, (values, status) = jax.device_get(traced.lower().compile()(points))
+    slopes, (values, status) = run_portably(traced, points)
 
     assert_allclose(slopes[0], (values[1:3] - values[3:5]).T / (2 * step), rtol=1e-6)
     overload = Status.OK if name == "MAP/PH/2/6" else Status.UNSTABLE
