@@ -7,16 +7,15 @@ from collections.abc import Callable
 from typing import get_args
 
 import jax
-import numpy as np
 
-from jaxmc.cli.common import add_text_options, check_output, pick, print_facts, print_table
+from jaxmc.cli.common import add_text_options, check_output, pick, print_facts
+from jaxmc.cli.comparison import Comparison
 from jaxmc.files import read_trace, save_model
 from jaxmc.files.columns import Meaning
 from jaxmc.files.disk import naming
 from jaxmc.files.trace import Ties
-from jaxmc.fitting import fit_map, replay, required_service_rate
-from jaxmc.processes import MAP, Deterministic, PhaseType, exponential
-from jaxmc.queues import Queue
+from jaxmc.fitting import fit_map
+from jaxmc.processes import Deterministic, PhaseType, exponential
 
 _MATCHED = [0.3, 0.5, 0.7, 0.8]
 _SHOWN = [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
@@ -112,59 +111,10 @@ def run(options: argparse.Namespace) -> None:
         facts["written"] = options.output
     print_facts(facts)
 
-    # Poisson arrivals with as many phases as the model share its compiled programs.
-    rate, m = 1 / intervals.mean(), options.order
-    models = {"model": fit.model, "Poisson": MAP(-rate * np.eye(m), np.full((m, m), rate / m))}
-    _compare_waits(intervals, models, service, key, options)
+    comparison = Comparison(intervals, fit.model, service, options.percentile, key)
+    comparison.print_waits(options.loads, options.match_waits or [])
     if options.target is not None:
-        _answer_target(intervals, models, service, key, options)
-
-
-def _compare_waits(
-    intervals: np.ndarray,
-    models: dict[str, MAP],
-    service: PhaseType | Deterministic,
-    key: jax.Array,
-    options: argparse.Namespace,
-) -> None:
-    q, matched = options.percentile / 100, options.match_waits or []
-    replayed = replay(intervals, options.loads, key=key, service=service, q=q)
-    rows = [["load", *["replayed", "model", "error", "Poisson"] * 2]]
-    for i, load in enumerate(options.loads):
-        law = service.with_mean(load * intervals.mean())
-        waits = [Queue(arrivals, law).solve().wait for arrivals in models.values()]
-        means = _beside(replayed.mean[i], *(float(wait.mean()) for wait in waits))
-        tails = _beside(replayed.quantile[i], *(float(wait.ppf(q)) for wait in waits))
-        rows.append([f"{load:g}{'*' if load in matched else ' '}", *means, *tails])
-    print()
-    print_table(rows, {1: "mean wait", 5: f"p{options.percentile:g} wait"})
-    if set(matched) & set(options.loads):
-        print("* The mean wait was matched at this load, so the other rows are the test.")
-
-
-def _beside(replayed: float, model: float, poisson: float) -> list[str]:
-    error = f"{model / replayed - 1:+.0%}" if replayed > 0 else "-"
-    return [f"{replayed:.4g}", f"{model:.4g}", error, f"{poisson:.4g}"]
-
-
-def _answer_target(
-    intervals: np.ndarray,
-    models: dict[str, MAP],
-    service: PhaseType | Deterministic,
-    key: jax.Array,
-    options: argparse.Namespace,
-) -> None:
-    q, target = options.percentile / 100, options.target
-    rows = [["sized by", "service rate", "load", f"replayed p{options.percentile:g} wait"]]
-    for name, arrivals in models.items():
-        rate = float(required_service_rate(arrivals, target, q=q, service=service))
-        load = 1 / (rate * intervals.mean())
-        tail = "overloaded"
-        if load < 1:
-            tail = f"{replay(intervals, load, key=key, service=service, q=q).quantile:.4g}"
-        rows.append([name, f"{rate:.6g}", f"{load:.3g}", tail])
-    print(f"\nFor {options.percentile:g}% of waits to be at most {target:g}:")
-    print_table(rows, {})
+        comparison.print_rates(options.target)
 
 
 def _service(scv: float) -> PhaseType | Deterministic:

@@ -54,7 +54,7 @@ def load_model(path: PathLike) -> Model:
             raise ValueError(f'this is not a saved model: it lacks "format": "{_FORMAT}"')
         if content.get("version") != _VERSION:
             raise ValueError(
-                f"the format's version is {content.get('version')!r}, but this jaxmc reads up to "
+                f"the format's version is {content.get('version')!r}, but this jaxmc reads only "
                 f"version {_VERSION}; a newer file needs a newer jaxmc"
             )
         kind = _TYPES[_one_of("type", content.get("type"), tuple(_TYPES))]

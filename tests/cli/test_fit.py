@@ -26,12 +26,11 @@ def test_from_a_bursty_trace_to_a_service_rate(jaxmc):
         np.testing.assert_allclose(model, replayed, rtol=0.1)
         np.testing.assert_allclose(error, 100 * (model / replayed - 1), atol=0.6)
 
-    (_, _, by_model), (rate, _, by_poisson) = np.loadtxt(
-        report.splitlines()[-2:], usecols=(1, 2, 3)
-    )
-    assert np.exp(-(rate - 1 / mean) * 10) / (rate * mean) == pytest.approx(0.01, rel=1e-3)
-    assert by_model == pytest.approx(10, rel=0.1)
-    assert by_poisson > 20
+    rates, _, checks = np.loadtxt(report.splitlines()[-3:], usecols=(1, 2, 3), unpack=True)
+    assert np.exp(-(rates[2] - 1 / mean) * 10) / (rates[2] * mean) == pytest.approx(0.01, rel=0.01)
+    assert checks[0] == pytest.approx(10, rel=1e-3)
+    assert checks[1] == pytest.approx(10, rel=0.1)
+    assert checks[2] > 20
 
 
 @pytest.mark.parametrize(
