@@ -76,17 +76,14 @@ def peer(bellcore: np.ndarray, threads: list[int]) -> None:
 
 
 def waits(name: str, intervals: np.ndarray, order: int, seed: int) -> None:
-    """Predicted beside replayed waits, in mean intervals. The replay has service times of its own."""
-    intervals, (fit_key, replay_key) = (
-        intervals / intervals.mean(),
-        jax.random.split(jax.random.key(seed)),
-    )
+    """Predicted beside replayed waits, in mean intervals. The replay draws its own services."""
+    intervals = intervals / intervals.mean()
+    fit_key, replay_key = jax.random.split(jax.random.key(seed))
     plain = jaxmc.fit_map(intervals, order, key=fit_key, progress=False)
     matched = jaxmc.fit_map(intervals, order, key=fit_key, match_waits=MATCHED, progress=False)
     replayed = jaxmc.replay(intervals, LOADS, key=replay_key)
-    print(
-        f"\n{name}: matching costs {plain.log_likelihood - matched.log_likelihood:.0f} of log-likelihood"
-    )
+    cost = plain.log_likelihood - matched.log_likelihood
+    print(f"\n{name}: matching costs {cost:.0f} of log-likelihood")
     print("| Load | Replayed mean | Matched | Unmatched | M/M/1 | Replayed 99% | Matched 99% |")
     print("| --- " * 7 + "|")
     for load, mean, percentile in zip(LOADS, replayed.mean, replayed.quantile, strict=True):

@@ -15,8 +15,6 @@ from tqdm import tqdm
 from jaxmc.arrays import as_real
 from jaxmc.status import is_traced
 
-__all__ = ["sweep"]
-
 Function = Callable[..., Any]
 
 # The size to which a chunk's largest array may grow. A CPU is fastest when a few such arrays fit

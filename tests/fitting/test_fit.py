@@ -30,7 +30,7 @@ def long_trace():
 
 @pytest.fixture(scope="module")
 def trace(long_trace):
-    """Its range is the same in octaves, and its length that of an excerpt: one program fits both."""
+    """It has the same range, and the length of an excerpt, so one program fits both."""
     return np.append(long_trace[:16_000], [long_trace.min(), long_trace.max()])
 
 
