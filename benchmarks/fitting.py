@@ -8,18 +8,14 @@ Every timed fit runs in a new process, so its time includes compilation.
 import argparse
 import contextlib
 import io
-import multiprocessing
-import resource
-import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxmc
+from benchmarks.timing import in_new_process, peak_gigabytes
 
 jax.config.update("jax_enable_x64", True)
 
@@ -30,19 +26,11 @@ MATCHED = (0.3, 0.5, 0.7, 0.8)
 LOADS = (0.3, 0.4, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.9)
 
 
-def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function` where nothing has been compiled or allocated yet."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
-
-
 def timed_fit(intervals: np.ndarray, seed: int) -> tuple[float, float, float]:
     """Log-likelihood, seconds, and peak memory in GB."""
     start = time.perf_counter()
     fit = jaxmc.fit_map(intervals, ORDER, key=jax.random.key(seed), progress=False)
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return fit.log_likelihood, seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return fit.log_likelihood, time.perf_counter() - start, peak_gigabytes()
 
 
 def timed_peer(intervals: np.ndarray, threads: int) -> tuple[float, float]:

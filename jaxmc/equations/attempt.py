@@ -75,7 +75,8 @@ class Attempt:
             begun = start.residual < jnp.inf
             factors = when(begun, lambda _: self.factor(start), blank)
             solve = self._solver(start, factors, going & begun & krylov)
-            point, steps, log = self._steps(start, solve, begun, log.count(factorizations=begun))
+            log = log.count(factorizations=begun)
+            point, steps, log = self._steps(start, solve, krylov | (not inexact), begun, log)
 
             # The first shifted iterate is a jump, so its residual says nothing about the steps.
             allowed = jnp.where(start.shifted, _POOR**steps, _POOR) * start.residual
@@ -115,7 +116,7 @@ class Attempt:
         return lambda e: when(krylov, lambda _: exactly(e), factors.solve(e))
 
     def _steps(
-        self, start: Point, solve: Linear, begun: Array, log: Log
+        self, start: Point, solve: Linear, exact: Array, begun: Array, log: Log
     ) -> tuple[Point, Array, Log]:
         """The Shamanskii steps that share one factorisation."""
         # The transient identity is restored along the derivative's nearly singular direction.
@@ -128,7 +129,7 @@ class Attempt:
             h = solve(jnp.where(moving, last.f, last.x))
             direction = jnp.where(~begun | (moving & along_mode), direction, h)
             previous = jnp.where(moving, last.residual, jnp.inf)
-            point = self._visit(last.x + moving * h, direction, last.shifted, previous)
+            point = self._visit(last.x + moving * h, direction, last.shifted, previous, exact)
             log = log.count(steps=moving).record(self.problem, point.x, point.residual)
             if self.reuse is None:
                 keep = point.residual < jnp.where(turn + 1 < _LEAST_REUSE, 1, _FAST) * previous
@@ -141,17 +142,19 @@ class Attempt:
         _, steps, point, _, log = lax.while_loop(lambda state: state[0], step, state)
         return point, steps, log
 
-    def _visit(self, x: Array, direction: Array, shifted: Array, previous: Array) -> Point:
+    def _visit(
+        self, x: Array, direction: Array, shifted: Array, previous: Array, exact: Array
+    ) -> Point:
         """Hold x to the shift identity, if it is near enough, and evaluate it."""
         problem = self.problem
         change, miss_squared = self.shift.correction(problem.equation, x, direction)
         near = jnp.asarray(_NEAR, x.dtype)[self.number]
         shifted |= self.shift.active & (miss_squared <= near**2)
         x = jnp.where(shifted, x + change, x)
-        f, _ = problem.equation.evaluate(x)
+        f = problem.equation.evaluate(x)
         residual = relative_size(f, x)
         # A transient correction is one Newton step, so it leaves the square of the miss.
-        solved = problem.is_solved(residual, previous) & (miss_squared <= problem.floor)
+        solved = problem.is_solved(residual, previous, exact) & (miss_squared <= problem.floor)
         # Rounding in F(x) v would be amplified by a step, along the very mode that is held fixed.
         f = jnp.where(shifted, self.shift.clean(problem.equation, x, f), f)
         return Point(x, f, residual, shifted, solved)

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from jaxmc.arrays import epsilon
 from jaxmc.equations.problem import Problem
-from jaxmc.linalg.inverse import inverse
+from jaxmc.linalg.inverse import is_m_matrix
 from jaxmc.linalg.loops import when
 
 
@@ -16,7 +16,7 @@ def is_minimal(problem: Problem, x: Array, on_identity: Array) -> Bool[Array, ""
     It must be nonnegative. Then it is enough that it satisfies a conclusive shift identity.
     Otherwise the roots must split at the unit circle: sum_i Q_i z^i = B(z) (X - z I), with those
     of the second factor inside and those of the first outside. That holds when I - X and B(1)
-    are M-matrices, which shows in the signs of their inverses.
+    are M-matrices.
     """
     equation, matrix = problem.equation, problem.equation.matrix(x)
     # Without the shift, a double root at 1 is resolved only to the square root of the residual.
@@ -31,7 +31,7 @@ def is_minimal(problem: Problem, x: Array, on_identity: Array) -> Bool[Array, ""
             return tail, sums[1] + tail
 
         _, total = lax.fori_loop(0, equation.length - 1, horner, (0 * eye, 0 * eye))
-        return (inverse(jnp.stack([eye - matrix, -total]) + slack * eye).sum(2) > 0).all(), matrix
+        return is_m_matrix(jnp.stack([eye - matrix, -total]) + slack * eye).all(), matrix
 
     slack = margin if problem.tol is None else jnp.maximum(margin, problem.tol)
     nonnegative = matrix.min() >= -slack * matrix.max()

@@ -56,7 +56,7 @@ class CyclicReduction(Method):
             exits = down.sum(1) + chain.moves[1].sum(1) + chain.first_losses
             times = sojourn_times(chain.first_local, exits)
             x = scale * (blocks[0] @ times).T if problem.for_r else times @ down
-            return x, relative_size(problem.equation.evaluate(x)[0], x)
+            return x, relative_size(problem.equation.evaluate(x), x)
 
         def record(log: Log, chain: _Censored) -> Log:
             return log if log.iterates is None else log.record(problem, *solution(chain))

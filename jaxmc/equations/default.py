@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxmc.equations.blocks import Blocks, LowRankDown, LowRankUp, dimensions
 from jaxmc.equations.closed_form import ClosedForm
 from jaxmc.equations.cyclic_reduction import CyclicReduction
 from jaxmc.equations.fixed_point import iterate
@@ -20,11 +21,17 @@ _CHEAP_STEPS = 4
 _FAST_MIXING = 6.0
 
 
-def default_method(length: int, has_init: bool) -> Method:
-    """The method for a chain of `length` blocks."""
-    if has_init and length > 2:
+def default_method(blocks: Blocks, has_init: bool) -> Method:
+    """The method for blocks of this form and number."""
+    length, _ = dimensions(blocks)
+    if length == 2:
+        return ClosedForm()
+    if length == 3 and not has_init:
+        return CyclicReduction()
+    # On factors, a fixed-point step would cost as much as a Shamanskii step.
+    if has_init or isinstance(blocks, LowRankDown | LowRankUp):
         return NewtonShamanskii(reuse=None)
-    return {2: ClosedForm(), 3: CyclicReduction()}.get(length, _CheapStepsFirst())
+    return _CheapStepsFirst()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,7 @@ H -> -sum_j B_j H C^j, so that a Newton step solves sum_j B_j H C^j = F(x).
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,8 +44,8 @@ class Equation(Pytree):
         """Q_0."""
         raise NotImplementedError
 
-    def evaluate(self, x: Array) -> tuple[Array, Any]:
-        """F(x), and the partial sum that `first_inverse` needs: by default -B_0."""
+    def evaluate(self, x: Array) -> Array:
+        """F(x)."""
         raise NotImplementedError
 
     def coefficients(self, x: Array) -> Float[Array, "n p p"]:
@@ -71,10 +71,6 @@ class Equation(Pytree):
     def constraint(self, v: Float[Array, " m"]) -> tuple[Array, Array]:
         """Vectors a and b for which x a = b says that X v = v."""
         return v, v
-
-    def first_inverse(self) -> Callable[[Any], Float[Array, "p p"]]:
-        """B_0^-1, as a function of the partial sum."""
-        return lambda partial: inverse(-partial)
 
     def resolvents(self, nodes: np.ndarray) -> Resolvents:
         """The inverses that the interpolation step is made from, found in one batch."""
@@ -115,9 +111,8 @@ class Dense(Equation):
     def first(self) -> Array:
         return self.a0
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        local = self.series(x)
-        return self.a0 + product(local, x), local
+    def evaluate(self, x: Array) -> Array:
+        return self.a0 + product(self.series(x), x)
 
     def coefficients(self, x: Array) -> Array:
         return -self.series.tails(x)

@@ -9,10 +9,11 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmc.equations.certificate import is_minimal
-from jaxmc.equations.equation import relative_size
+from jaxmc.equations.equation import Dense, relative_size
 from jaxmc.equations.method import Log, Method, Outcome
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
+from jaxmc.linalg.inverse import inverse
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import product
 from jaxmc.status import Status, first_failure
@@ -32,6 +33,7 @@ class FixedPoint(Method):
 
     default_steps: ClassVar[int] = 10_000
     takes_init: ClassVar[bool] = False
+    uses_factors: ClassVar[bool] = False
 
     def run(self, problem: Problem, log: Log) -> Outcome:
         shift = Shift.of(problem)
@@ -46,14 +48,15 @@ def iterate(
 ) -> tuple[Array, Log]:
     """Step while `go_on(residual, previous residual, steps)`, as seen before the last step."""
     equation = problem.equation
-    invert = equation.first_inverse()
+    assert isinstance(equation, Dense)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         _, x, previous, first_inverse, log = state
-        f, partial = equation.evaluate(x)
+        local = equation.series(x)
+        f = equation.a0 + product(local, x)
         residual = relative_size(f, x)
         fresh = (residual > _SETTLED) | (log.steps == 0)
-        first_inverse = when(fresh, lambda _: invert(partial), first_inverse)
+        first_inverse = when(fresh, lambda _: inverse(-local), first_inverse)
         log = log.record(problem, x, residual).count(steps=1, factorizations=fresh)
         x = x + product(first_inverse, f)
         x = x + shift.row_correction(equation, x, x)[0]
@@ -62,14 +65,14 @@ def iterate(
 
     going = problem.facts.status.ok & (problem.max_steps > 0)
     x = shift.guess(equation)
-    start = (going, x, jnp.asarray(jnp.inf, x.dtype), jnp.zeros((len(x), len(x)), x.dtype), log)
+    start = (going, x, jnp.asarray(jnp.inf, x.dtype), jnp.zeros_like(x), log)
     _, x, *_, log = lax.while_loop(lambda state: state[0], step, start)
     return x, log
 
 
 def conclude(problem: Problem, shift: Shift, x: Array, log: Log, otherwise: Status) -> Outcome:
     """Accept x if it solves the equation and is the minimal solution."""
-    residual = relative_size(problem.equation.evaluate(x)[0], x)
+    residual = relative_size(problem.equation.evaluate(x), x)
     solved = residual <= problem.floor
     minimal = is_minimal(problem, x, (shift.recurrent & shift.conclusive) | ~solved)
     status = first_failure(

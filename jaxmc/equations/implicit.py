@@ -46,12 +46,12 @@ def _as_solution_jvp(
 ) -> tuple[Array, Array]:
     # Calling ourselves makes x carry its derivative, which gives the higher orders.
     equation, x = primals[0], as_solution(*primals)
-    _, change = jax.jvp(lambda equation: equation.evaluate(x)[0], (equation,), tangents[:1])
+    _, change = jax.jvp(lambda equation: equation.evaluate(x), (equation,), tangents[:1])
     fixed = lax.stop_gradient((equation, nan_unless(~primals[2], x)))
     solve = _solve_exactly if equation.length <= 3 else _solve_iteratively
     forward, adjoint = (functools.partial(solve, *fixed, flag) for flag in (False, True))
     # Only the higher derivatives run this form of the operator.
-    _, slope = jax.linearize(lambda x: -equation.evaluate(x)[0], x)
+    _, slope = jax.linearize(lambda x: -equation.evaluate(x), x)
     return x, lax.custom_linear_solve(slope, change, forward, adjoint)
 
 

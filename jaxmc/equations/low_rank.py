@@ -1,6 +1,5 @@
 """The equations that work on low-rank factors (sections 3 and 4 of the paper)."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -37,9 +36,9 @@ class Down(Equation):
     def first(self) -> Array:
         return self.a0_left @ self.gamma
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        partial = self._beyond(x)(self.right(x))
-        return self.a0_left + self.local @ x + partial @ self.right(x), partial
+    def evaluate(self, x: Array) -> Array:
+        c = self.right(x)
+        return self.a0_left + self.local @ x + self._beyond(x)(c) @ c
 
     def coefficients(self, x: Array) -> Array:
         blocks = (self.scale * self.upper).at[0].set(self.local)
@@ -62,10 +61,6 @@ class Down(Equation):
     def constraint(self, v: Array) -> tuple[Array, Array]:
         return self.gamma @ v, v
 
-    def first_inverse(self) -> Callable[[Array], Array]:
-        fixed = inverse(-self.local)
-        return lambda partial: _woodbury(fixed, partial, self.gamma)
-
     def resolvents(self, nodes: np.ndarray) -> Resolvents:
         powers = np.vander(nodes, len(self.upper), increasing=True).astype(self.upper.dtype)
         powers[:, 0] = 0
@@ -74,7 +69,7 @@ class Down(Equation):
         def at(x: Array) -> tuple[Array, Array]:
             c = self.right(x)
             updates = at_nodes(self._beyond(x).tails(c), nodes)
-            return _woodbury(fixed, updates, self.gamma), pivoted_inverse(pencil(c, nodes))
+            return _woodbury(fixed, updates, self.gamma, pencil(c, nodes))
 
         return at
 
@@ -108,8 +103,8 @@ class Up(Equation):
     def first(self) -> Array:
         return self.a0
 
-    def evaluate(self, x: Array) -> tuple[Array, None]:
-        return self.series(self.matrix(x)) - x, None
+    def evaluate(self, x: Array) -> Array:
+        return self.series(self.matrix(x)) - x
 
     def coefficients(self, x: Array) -> Array:
         tails = self.series.tails(self.matrix(x))[1:] @ self._visits(x)
@@ -127,15 +122,12 @@ class Up(Equation):
     def constraint(self, v: Array) -> tuple[Array, Array]:
         return v, (self.series.chunks @ v).sum((0, 2))
 
-    def first_inverse(self) -> Callable[[None], Array]:
-        return lambda _: jnp.eye(self.gamma.shape[1], dtype=self.gamma.dtype)
-
     def resolvents(self, nodes: np.ndarray) -> Resolvents:
         fixed = inverse(pencil(self.a0, nodes))
 
         def at(x: Array) -> tuple[Array, Array]:
             updates = nodes.astype(x.dtype)[:, None, None] * self._visits(x)
-            return self.invert(self.polynomial(x, nodes)), _woodbury(fixed, updates, x @ self.a0)
+            return _woodbury(fixed, updates, x @ self.a0, self.polynomial(x, nodes))[::-1]
 
         return at
 
@@ -165,10 +157,8 @@ class UpTransposed(Equation):
     def first(self) -> Array:
         return self.a0
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        eye = jnp.eye(len(x), dtype=x.dtype)
-        local = jnp.einsum("iar,irb->ab", self.upper_left, self._powers(x)) - eye
-        return self.a0 + local @ x, local
+    def evaluate(self, x: Array) -> Array:
+        return self.a0 + jnp.einsum("iar,irb->ab", self.upper_left, self._powers(x) @ x) - x
 
     def coefficients(self, x: Array) -> Array:
         tails = Series.of(self.upper_left @ self.gamma).tails(x)
@@ -186,9 +176,13 @@ class UpTransposed(Equation):
 
 
 def _woodbury(
-    inverses: Float[Array, "*k m m"], left: Float[Array, "*k m r"], right: Float[Array, "r m"]
-) -> Float[Array, "*k m m"]:
-    """(M_k - left_k right)^-1, from the inverses of the M_k."""
+    inverses: Float[Array, "k m m"],
+    left: Float[Array, "k m r"],
+    right: Float[Array, "r m"],
+    small: Float[Array, "k r r"],
+) -> tuple[Float[Array, "k m m"], Float[Array, "k r r"]]:
+    """(M_k - left_k right)^-1 from the inverses of the M_k, and in the same batch, small_k^-1."""
     columns, rows = inverses @ left, right @ inverses
-    core = pivoted_inverse(jnp.eye(len(right), dtype=right.dtype) - right @ columns)
-    return inverses + (columns @ core) @ rows
+    cores = jnp.eye(len(right), dtype=right.dtype) - right @ columns
+    cores, small = pivoted_inverse(jnp.stack([cores, small]))
+    return inverses + (columns @ cores) @ rows, small

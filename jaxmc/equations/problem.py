@@ -41,9 +41,16 @@ class Problem(Pytree):
         """The largest residual that counts as a solution."""
         return _FLOOR * epsilon(self.scale.dtype) if self.tol is None else self.tol
 
-    def is_solved(self, residual: Array, previous: Array) -> Array:
-        """Whether the residual is at the goal, or as near as rounding allows."""
-        return (residual <= self.goal) | ((residual <= self.floor) & (2 * residual > previous))
+    def is_solved(self, residual: Array, previous: Array, exact: Array | bool = True) -> Array:
+        """Whether the residual is at the goal, or as near as rounding allows.
+
+        Steps that are not `exact` can stall by themselves, which proves nothing above the usual
+        rounding of a residual.
+        """
+        terms = self.equation.length + len(self.scale)
+        usual = (2 * _GOAL + terms**0.5) * epsilon(residual.dtype)
+        stalled = (residual <= self.floor) & (2 * residual > previous)
+        return (residual <= self.goal) | (stalled & (exact | (residual <= usual)))
 
 
 def build_equation(blocks: Blocks, facts: Survey, for_r: bool) -> tuple[Equation, Array]:

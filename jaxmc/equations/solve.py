@@ -109,9 +109,9 @@ def _solve(
     keep_history: bool,
 ) -> tuple[Solution, Any]:
     blocks = as_blocks(given, continuous)
-    length, m = dimensions(blocks)
+    _, m = dimensions(blocks)
     init = _check_options(m, method, init, tol, max_steps)
-    method = method or default_method(length, init is not None)
+    method = method or default_method(blocks, init is not None)
     history = _history_length(m, max_steps) if keep_history else None
     options = (blocks, init, tol, max_steps, for_r, bool(continuous), method, history)
     if method.has_rescue and not keep_history and not is_traced(options[:4]):

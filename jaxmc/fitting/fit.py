@@ -78,7 +78,7 @@ def fit_map(
             points = families.map_starts(random, times, order, starts)
             found = run.on_trace(families.map_loss, TOL, points, trace, "likelihood")
             model, matched = MAP(*families.map_blocks(found.points[0], trace.grid)), {}
-        total = float(log_likelihood(model, times))
+        total = float(log_likelihood(model, scaled))
         D0, D1 = np.asarray(model.D0), np.asarray(model.D1)
     model = MAP((D0 / unit).astype(dtype), (D1 / unit).astype(dtype))
     return _result(model, order**2, total, found, data, loads=loads, **matched)
@@ -110,7 +110,7 @@ def fit_phase_type(
         points = families.series_starts(random, times, order, starts)
         found = run(families.series_loss, TOL, points, (grid,), "likelihood")
         alpha, T, _ = jax.device_get(families.series_law(found.points[0], grid))
-        total = float(log_likelihood(PhaseType(alpha, T), times))
+        total = float(log_likelihood(PhaseType(alpha, T), data / unit))
     model = PhaseType(alpha.astype(dtype), (T / unit).astype(dtype))
     return _result(model, 2 * order - 1, total, found, data)
 

@@ -16,7 +16,7 @@ class Fit(Generic[Model], Pytree):
 
     Attributes:
         model: The best `MAP` or `PhaseType` found, whether or not the search `converged`.
-        log_likelihood: The total over the data, with any ties scattered, and without binning.
+        log_likelihood: The total over the data as it was given, without binning.
         converged: Whether the winning start came to rest at a local optimum.
         history: The objective of the winning start after each step: the log-likelihood of the
             binned data, less any penalty for missing the replayed waits.

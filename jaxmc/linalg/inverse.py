@@ -9,7 +9,7 @@ Every function here accepts leading batch axes.
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 Matrices = Float[Array, "*batch m m"]
 
@@ -42,6 +42,18 @@ def sojourn_times(rates: Matrices, exits: Float[Array, "*batch m"]) -> Matrices:
     small relative error, however nearly singular T is.
     """
     return _eliminate(-rates, exits)
+
+
+def is_m_matrix(matrix: Matrices) -> Bool[Array, "*batch"]:
+    """Whether a matrix with no positive entry off its diagonal has only positive pivots."""
+
+    def eliminate(k: Array, work: Array) -> Array:
+        row, column = (lax.dynamic_slice_in_dim(work, k, 1, axis) for axis in (-2, -1))
+        below = (jnp.arange(work.shape[-1]) > k)[:, None]
+        return work - below * column / lax.dynamic_slice_in_dim(row, k, 1, -1) * row
+
+    triangle = lax.fori_loop(0, matrix.shape[-1], eliminate, matrix)
+    return (triangle.diagonal(axis1=-2, axis2=-1) > 0).all(-1)
 
 
 def with_diagonal(rates: Matrices, exits: Float[Array, "*batch m"] | float = 0.0) -> Matrices:

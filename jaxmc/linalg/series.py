@@ -2,10 +2,13 @@
 
 import functools
 import operator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxmc.pytree import Pytree, static
@@ -55,11 +58,11 @@ class Series(Pytree):
         return self.chunks.swapaxes(1, 2).reshape(-1, p, m)[: self.length]
 
     def __call__(self, x: Float[Array, "m m"]) -> Float[Array, "p m"]:
-        return _horner(*self._sum_chunks(x))[0]
+        return self._join_chunks(x)[0]
 
     def tails(self, x: Float[Array, "m m"]) -> Float[Array, "n p m"]:
         """S_0, ..., S_(n-1), where S_j = sum_(i >= j) A_i X^(i - j)."""
-        _, tails = _horner(*self._sum_chunks(x))
+        _, tails = self._join_chunks(x)
         if len(tails) == self.length:
             return tails
         # Each chunk resumes from the tail that follows it, and all of them advance together.
@@ -67,22 +70,38 @@ class Series(Pytree):
         _, within = _horner(jnp.moveaxis(self.chunks, 2, 0), x, following)
         return within.swapaxes(0, 1).reshape(-1, *tails.shape[1:])[: self.length]
 
-    def _sum_chunks(self, x: Array) -> tuple[Float[Array, "c p m"], Float[Array, "m m"]]:
+    def _join_chunks(self, x: Array) -> tuple[Float[Array, "p m"], Float[Array, "c p m"]]:
+        """The sum, and the tail at the start of each chunk."""
         c, p, s, m = self.chunks.shape
-        if s == 1:
-            return self.chunks.reshape(c, p, m), x
-        eye = jnp.eye(m, dtype=x.dtype)
-        last, powers = lax.scan(lambda power, _: (product(power, x), power), eye, length=s)
-        return (self.chunks.reshape(c * p, s * m) @ powers.reshape(s * m, m)).reshape(c, p, m), last
+        sums = self.chunks
+        if s > 1:
+            eye = jnp.eye(m, dtype=x.dtype)
+            x, powers = lax.scan(lambda power, _: (product(power, x), power), eye, length=s)
+            sums = sums.reshape(c * p, s * m) @ powers.reshape(s * m, m)
+        return _horner(sums.reshape(c, p, m), x, jnp.zeros((p, m), x.dtype))
 
 
-def _horner(coefficients: Array, x: Array, tail: Array | None = None) -> tuple[Array, Array]:
-    def step(tail: Array, a: Array) -> tuple[Array, Array]:
-        tail = a + product(tail, x)
-        return tail, tail
+@jax.custom_jvp
+def _horner(coefficients: Array, x: Array, last: Array) -> tuple[Array, Array]:
+    """S_0, and all the tails S_j = A_j + S_(j+1) X, of which `last` is the one past the end."""
+    return _scan(coefficients, x, last)
 
-    tail = jnp.zeros(coefficients.shape[1:], x.dtype) if tail is None else tail
-    return lax.scan(step, tail, coefficients, reverse=True)
+
+@functools.partial(_horner.defjvp, symbolic_zeros=True)
+def _horner_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The same recursion, for dA_j + S_(j+1) dX. Reverse mode then finds dX in one product."""
+    _, x, last = primals
+    total, tails = _horner(*primals)
+    terms, dx, dlast = (
+        jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t for t in tangents
+    )
+    if not isinstance(tangents[1], SymbolicZero):
+        terms += product(jnp.concatenate([tails[1:], last[None]]), dx)
+    return (total, tails), _scan(terms, x, dlast)
+
+
+def _scan(coefficients: Array, x: Array, last: Array) -> tuple[Array, Array]:
+    return lax.scan(lambda tail, a: (a + product(tail, x),) * 2, last, coefficients, reverse=True)
 
 
 def at_nodes(coefficients: Float[Array, "n p q"], nodes: np.ndarray) -> Float[Array, "k p q"]:

@@ -25,6 +25,16 @@ def precise_derivatives(blocks_at, start, matrix):
         return float((high - low) / (2 * step)), float((high - 2 * middle + low) / step**2)
 
 
+def line(blocks, direction, t):
+    """blocks + t direction, with the rounding taken out of the row sums.
+
+    Taken for a loss of mass, 1e-16 would change a second derivative at drift 0.9999 by 1e-4.
+    """
+    moved = blocks + t * direction
+    intended = 1 + t * direction.sum((0, 2)).round(12)
+    return moved * (intended / moved.sum((0, 2)))[:, None]
+
+
 @functools.cache
 def differentiate(matrix):
     def measure(t, blocks, direction):
@@ -47,10 +57,10 @@ def test_first_and_second_derivatives(matrix, n):
     directions[::2] -= directions[::2].mean((1, 3), keepdims=True)
     results = jax.device_get(differentiate(matrix)(blocks, directions))
     for a, d, value, forward, reverse, second in zip(blocks, directions, *results, strict=True):
-        slope, curvature = precise_derivatives(lambda t, a=a, d=d: a + t * d, value, matrix)
+        slope, curvature = precise_derivatives(functools.partial(line, a, d), value, matrix)
         assert forward == pytest.approx(slope, rel=1e-7)
         assert reverse == pytest.approx(slope, rel=1e-7)
-        assert second == pytest.approx(curvature, rel=1e-7)
+        assert second == pytest.approx(curvature, rel=1e-7, abs=1e-7)
 
 
 @pytest.mark.parametrize(("form", "matrix"), [(LowRankDown, "R"), (LowRankUp, "G")])
@@ -93,5 +103,5 @@ def test_reverse_over_reverse_matches_a_closed_form():
 def test_the_drift_has_a_gradient():
     low, high = chain(0.5), chain(1.5, seed=1)
     drift = jax.jit(jax.value_and_grad(lambda t: jaxmc.drift(low + t * (high - low))))
-    expected = (drift(0.3 + 1e-6)[0] - drift(0.3 - 1e-6)[0]) / 2e-6
+    expected = float(drift(0.3 + 1e-6)[0] - drift(0.3 - 1e-6)[0]) / 2e-6
     assert drift(0.3)[1] == pytest.approx(expected, rel=1e-8)

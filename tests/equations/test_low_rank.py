@@ -30,17 +30,15 @@ def test_each_step_equation_is_the_derivative_of_its_residual(form, for_r):
     def parts(blocks):
         equation, _ = build_equation(blocks, survey(blocks, False), for_r)
         x, h = np.random.default_rng(0).uniform(0, 0.1, (2, *equation.zero().shape))
-        _, slope = jax.jvp(lambda x: equation.evaluate(x)[0], (x,), (h,))
-        first = equation.first_inverse()(equation.evaluate(x)[1])
+        _, slope = jax.jvp(equation.evaluate, (x,), (h,))
         b, c = equation.coefficients(x), equation.right(x)
-        return h, slope, b, c, first, equation.resolvents(nodes)(x)
+        return h, slope, b, c, equation.resolvents(nodes)(x)
 
-    h, slope, b, c, first, (left, right) = jax.device_get(
+    h, slope, b, c, (left, right) = jax.device_get(
         parts(low_rank(form, 0.8) if form else chain(0.8))
     )
     total = sum(b[j] @ h @ np.linalg.matrix_power(c, j) for j in range(len(b)))
     np.testing.assert_allclose(total, -slope, atol=1e-14)
-    np.testing.assert_allclose(first, np.linalg.inv(b[0]), atol=1e-13)
     for k, z in enumerate(nodes):
         value = sum(z**j * b[j] for j in range(len(b)))
         np.testing.assert_allclose(left[k], np.linalg.inv(value), atol=1e-13)

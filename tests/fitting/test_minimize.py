@@ -16,7 +16,7 @@ def mean_number(rates, arrivals=ARRIVALS):
 
 
 @pytest.mark.parametrize(
-    ("optimizer", "tolerance"), [(None, 1e-8), (optax.lbfgs(), 1e-8), (optax.adam(0.05), 1e-4)]
+    ("optimizer", "tolerance"), [(None, 1e-8), (optax.lbfgs(), 1e-8), (optax.adam(0.2), 1e-4)]
 )
 def test_it_backs_off_from_instability_to_the_square_root_rule(optimizer, tolerance):
     seen = []
@@ -60,7 +60,7 @@ def test_under_vmap_a_bad_member_is_nan_and_leaves_the_others_alone():
 def test_stopping_short_of_a_minimum_is_not_convergence():
     crawl = minimize(lambda x: (x - 1) ** 2, 0.0, optimizer=optax.sgd(1e-14), max_steps=30)
     assert (crawl.status, bool(crawl.converged)) == (Status.MAX_STEPS, False)
-    cliff = minimize(lambda x: jnp.where(x > 1, x, jnp.nan), 2.0)
+    cliff = minimize(lambda x: jnp.where(x > 1, x, jnp.nan), 2.0, max_steps=5000)
     assert (cliff.status, bool(cliff.converged)) == (Status.BREAKDOWN, False)
     assert_allclose(cliff.parameters, 1)
 

@@ -117,8 +117,10 @@ def test_mph1(service, load):
     K = T - T * ones * start
     mean = (start * (-K) ** -1 * ones)[0]
     t = float(mean / load) * np.array([0, 0.01, 1, 50])
-    close(result.wait.mean(), mean)
-    close(result.wait.sf(t), [(start * mp.expm(K * x) * ones)[0] for x in t])
+    # The documented growth of rounding passes 1e-9 only for the rare, slow phase at load 0.9999.
+    rtol = max(1e-9, 4e-16 / (1 - float(result.number.decay_rate())))
+    close(result.wait.mean(), mean, rtol)
+    close(result.wait.sf(t), [(start * mp.expm(K * x) * ones)[0] for x in t], rtol)
 
 
 def test_a_large_queue_is_solved_on_its_factors():
