@@ -1,6 +1,7 @@
 """Users' input as real floating-point arrays, and the tolerances that follow their dtype."""
 
 import functools
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -15,6 +16,9 @@ from jaxmc.status import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+# Moments grow as k!, and 170! is the last that float64 holds.
+_HIGHEST_ORDER = 170
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -63,6 +67,33 @@ def as_real(value: Any, name: str) -> Array:
         _warn_of_float32()
     is_half = jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize < 4
     return value.astype(np.float32 if is_half else widest)
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy for concrete arrays, which need no compilation and can raise even inside `jit`."""
+    return jnp if is_traced(arrays) else np
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """A count that sets the shape of an array, and so cannot be traced."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be an integer, and not traced; got {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    return count
+
+
+def as_orders(k: Any) -> np.ndarray:
+    """The orders of moments. They set the length of a computation, so they cannot be traced."""
+    orders = np.empty(0) if is_traced(k) else np.asarray(k)
+    is_whole = orders.dtype.kind in "iuf" and np.all((orders >= 0) & (orders == orders.round()))
+    if orders.size == 0 or not is_whole or orders.max() > _HIGHEST_ORDER:
+        raise ValueError(
+            f"k must be a whole number from 0 to {_HIGHEST_ORDER}, and not traced; got {k!r}"
+        )
+    return orders.astype(int)
 
 
 def _gather(value: Any, name: str) -> Any:

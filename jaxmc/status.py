@@ -104,6 +104,13 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def holds_numbers(result: Any) -> bool:
+    """Whether `result` holds values, rather than tracers, gradients or placeholders."""
+    code = result.status.code
+    is_array = isinstance(code, jax.Array | np.ndarray | np.generic)
+    return is_array and code.dtype == np.int32 and not is_traced(result)
+
+
 def first_failure(*checks: tuple[ArrayLike, Status] | Status) -> Status:
     """The status of the first check that fails.
 

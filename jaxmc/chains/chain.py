@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +12,7 @@ from jaxmc.arrays import epsilon, full_precision
 from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
+from jaxmc.compiling import quick_jit
 from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
 from jaxmc.equations.blocks import Blocks, to_dense
 from jaxmc.equations.method import Method
@@ -168,7 +168,7 @@ def steady(solution: Solution) -> Status:
     return first_failure(solution.status, (recurrent, Status.UNSTABLE))
 
 
-@jax.jit
+@quick_jit()
 @full_precision
 def _prepare(chain: Chain) -> tuple[Status, Blocks]:
     fixed = lax.stop_gradient(chain)
@@ -205,14 +205,14 @@ def _unpack(status: Status, solution: Solution | None) -> tuple[Status, Array | 
     return first_failure(status, steady(solution)), solution.value
 
 
-@jax.jit
+@quick_jit()
 @full_precision
 def _law(chain: Chain, status: Status, solution: Solution | None) -> LevelDistribution:
     status, matrix = _unpack(status, solution)
     return chain._law(status, to_dense(chain.A), matrix)
 
 
-@jax.jit
+@quick_jit()
 @full_precision
 def _busy_period(chain: Chain, status: Status, solution: Solution | None) -> tuple[Status, Array]:
     status, matrix = _unpack(status, solution)

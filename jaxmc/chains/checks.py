@@ -3,15 +3,12 @@
 The rules are written once for NumPy and JAX, so the eager error and the traced status agree.
 """
 
-import operator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxmc.arrays import as_real, epsilon, sum_tolerance
-from jaxmc.status import is_traced
+from jaxmc.arrays import as_real, epsilon, namespace, sum_tolerance
 
 # The slack in a sign or a row sum, in roundings of the diagonal entry; the solvers allow the same.
 _ROUNDINGS = 32
@@ -87,11 +84,6 @@ class Rows(NamedTuple):
             )
 
 
-def namespace(*arrays: Any) -> Any:
-    """NumPy for concrete arrays, which need no compilation and can raise even inside `jit`."""
-    return jnp if is_traced(arrays) else np
-
-
 def block(name: str, value: Any, dtype: DTypeLike | None = None) -> Any:
     """A copy of one matrix. A number is a matrix with one entry."""
     array = as_real(value, name)
@@ -126,14 +118,3 @@ def require_shape(name: str, shape: tuple, wanted: tuple, given: bool = True) ->
     if shape != wanted:
         found = f"it has shape {shape}" if given else "it was left out; give it too"
         raise ValueError(f"the sizes of the levels need {name} of shape {wanted}, but {found}")
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """A count that sets the shape of an array, and so cannot be traced."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise ValueError(f"{name} must be an integer, and not traced; got {value!r}") from None
-    if count < least:
-        raise ValueError(f"{name} must be at least {least}, got {count}")
-    return count

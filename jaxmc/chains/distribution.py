@@ -10,10 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import as_real, full_precision
-from jaxmc.chains.checks import whole_number
+from jaxmc.arrays import as_orders, as_real, full_precision
+from jaxmc.compiling import quick_jit
 from jaxmc.pytree import Pytree
-from jaxmc.status import Status, is_traced, nan_unless
+from jaxmc.status import Status, holds_numbers, is_traced, nan_unless
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -25,7 +25,7 @@ def measure(method: Method) -> Method:
     result for each member, along leading axes.
     """
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @quick_jit(0)
     @full_precision
     def compiled(options: tuple, law: "Distribution", *arrays: Array) -> Any:
         def of_member(law: Distribution) -> Any:
@@ -62,9 +62,13 @@ class Distribution(Pytree):
         """The precision of every measure."""
         return jax.tree.leaves(self)[-1].dtype
 
-    def moment(self, k: int) -> Float[Array, ""]:
-        """The raw moment E[X^k], in closed form."""
-        return self._moment(order=whole_number("k", k, 0))
+    def moment(self, k: ArrayLike) -> Float[Array, "..."]:
+        """The raw moment E[X^k], in closed form, for whole numbers k that are not traced."""
+        orders = as_orders(k)
+        moments = [self._moment(order=order) for order in orders.ravel().tolist()]
+        if orders.ndim == 0:
+            return moments[0]
+        return jnp.stack(moments, -1).reshape(moments[0].shape + orders.shape)
 
     def mean(self) -> Float[Array, ""]:
         """E[X], in closed form."""
@@ -112,13 +116,6 @@ class Distribution(Pytree):
                 "write the 99th percentile as 0.99"
             )
         return q
-
-
-def holds_numbers(result: Any) -> bool:
-    """Whether `result` holds values, rather than tracers, gradients or placeholders."""
-    code = result.status.code
-    is_array = isinstance(code, jax.Array | np.ndarray | np.generic)
-    return is_array and code.dtype == np.int32 and not is_traced(result)
 
 
 def show(value: ArrayLike) -> str:

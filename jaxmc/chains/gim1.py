@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.arrays import namespace
 from jaxmc.chains.chain import bottom_vector, one_class
-from jaxmc.chains.checks import Rows, namespace
+from jaxmc.chains.checks import Rows
 from jaxmc.chains.hessenberg import Hessenberg
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail, lengthened

@@ -6,8 +6,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
-from jaxmc.chains.checks import whole_number
+from jaxmc.arrays import epsilon, whole_number
 from jaxmc.chains.decay import decay_rate
 from jaxmc.chains.distribution import Distribution, measure
 from jaxmc.chains.tail import STRETCH, Tail

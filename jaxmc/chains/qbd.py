@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.arrays import namespace, whole_number
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
 from jaxmc.chains.checks import Entries, Rows
@@ -59,7 +60,7 @@ class QBDChain(Chain):
         A = to_dense(self.A)
         boundary = _boundary(A, boundary_down, boundary_local, boundary_up)
         if levels is not None:
-            levels = checks.whole_number("levels", levels, len(boundary.sizes))
+            levels = whole_number("levels", levels, len(boundary.sizes))
             require_room(levels, max(boundary.sizes))
         if top_local is not None:
             if levels is None:
@@ -84,7 +85,7 @@ class QBDChain(Chain):
 
     def _rows(self, A: Any) -> list[Rows]:
         lower, m = self.boundary, A.shape[1]
-        xp, b = checks.namespace(A, self), len(lower.local)
+        xp, b = namespace(A, self), len(lower.local)
         falls = xp.pad(lower.down.sum(2), ((1, 0), (0, 0)))
         present = np.arange(falls.shape[1]) < np.array(lower.sizes[:-1])[:, None]
         others = falls[:-1] + lower.up.sum(2)
@@ -136,7 +137,7 @@ def _repeating(down: Any, local: Any, up: Any, continuous: bool) -> Any:
     for name, block in zip(_NAMES, blocks, strict=True):
         checks.require_shape(name, block.shape, (len(blocks[1]),) * 2)
     dtype = min((block.dtype for block in blocks), key=lambda dtype: dtype.itemsize)
-    return checks.namespace(blocks).stack(blocks).astype(dtype)
+    return namespace(blocks).stack(blocks).astype(dtype)
 
 
 def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
@@ -149,7 +150,7 @@ def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
     counts = {f"boundary_{name}": len(blocks) for name, blocks in given.items()}
     if len(set(counts.values())) > 1:
         raise ValueError(f"each boundary level needs one block of each kind, but got {counts}")
-    b, xp = max(counts.values(), default=1), checks.namespace(A, given)
+    b, xp = max(counts.values(), default=1), namespace(A, given)
     blocks = {name: xp.broadcast_to(x, (b, *x.shape)) for name, x in zip(_NAMES, A, strict=True)}
     blocks["local"] = blocks["local"] + (np.arange(b) == 0)[:, None, None] * A[0]
     blocks |= given

@@ -114,17 +114,18 @@ def _other_root(generator: Array, rates: Array, side: Array) -> tuple[Array, Arr
     # The nudge keeps the matrix invertible at a double root.
     nudge = jnp.diag(16 * eps * rates)
 
-    def times(log_z: Array) -> Array:
-        return inverse(nudge - _tilt(fixed, jnp.exp(log_z)).sum(0))
+    def times(log_z: Array, nudges: int = 1) -> Array:
+        return inverse(nudges * nudge - _tilt(fixed, jnp.exp(log_z)).sum(0))
 
     def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = sum(ends) / 2
+        middle = (ends[0] + ends[1]) / 2
         between = (times(middle).sum(1) > 0).all()
         return jnp.where(between, middle, ends[0]), jnp.where(between, ends[1], middle)
 
     far = jnp.where(side > 0, 2, -2) * jnp.log(jnp.asarray(eps, fixed.dtype))
     log_eta, _ = lax.fori_loop(0, jnp.finfo(fixed.dtype).nmant + 8, bisect, (0 * far, far))
-    near_singular = times(log_eta)
+    # With one nudge the matrix is now singular to the last bit.
+    near_singular = times(log_eta, 2)
     w = near_singular.sum(0) / near_singular.sum() @ (rates[:, None] * near_singular)
 
     def equations(unknowns: Array) -> Array:

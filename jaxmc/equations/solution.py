@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.pytree import Pytree
-from jaxmc.status import Status
+from jaxmc.status import Status, holds_numbers
 
 RECURRENCE = ("positive recurrent", "null recurrent", "transient", "substochastic", "unknown")
 
@@ -46,6 +46,14 @@ class Solution(Pytree):
         for invalid blocks. A batch gives a list.
         """
         return np.array(RECURRENCE)[np.asarray(self.recurrence_code)].tolist()
+
+    def __repr__(self) -> str:
+        if not holds_numbers(self) or np.ndim(self.residual):
+            return f"Solution({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+        return (
+            f"{self.status} Residual {self.residual:.1e} after {self.steps} steps; "
+            f"{self.recurrence}, with drift {self.drift:.9g}.\n{self.value}"
+        )
 
 
 class History(Pytree):

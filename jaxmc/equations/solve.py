@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxmc.arrays import as_real, full_precision
+from jaxmc.compiling import quick_jit
 from jaxmc.equations.blocks import Blocks, BlocksLike, as_blocks, dimensions, to_dense
 from jaxmc.equations.default import default_method
 from jaxmc.equations.implicit import as_solution
@@ -134,7 +135,7 @@ def _code(solution: Solution) -> int | None:
     return None if traced else np.asarray(solution.status.code).item()
 
 
-@jax.jit(static_argnums=(4, 5, 6, 7, 8))
+@quick_jit(4, 5, 6, 7, 8)
 @full_precision
 def _kernel(
     blocks: Blocks,

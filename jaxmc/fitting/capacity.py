@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance
+from jaxmc.arrays import epsilon, sum_tolerance, whole_number
+from jaxmc.compiling import quick_jit
 from jaxmc.fitting.replay import Service, require_service
 from jaxmc.processes import checks, exponential
 from jaxmc.processes.law import Law
@@ -58,7 +58,7 @@ def required_service_rate(
         checks.entry_rule("q", q, (q > 0) & (q < 1), demand),
     ]
     checks.enforce(rules)
-    servers = checks.whole_number("servers", servers, 1)
+    servers = whole_number("servers", servers, 1)
     goal = nan_unless(checks.verdict(rules).ok, (target, 1 - q))
     rate = _rate(arrivals, service, *goal, servers, include_service)
     if not is_traced(rate) and np.isnan(rate):
@@ -81,7 +81,7 @@ def _late_share(
     return (result.sojourn if include_service else result.wait).sf(target)
 
 
-@jax.jit(static_argnums=(4, 5))
+@quick_jit(4, 5)
 def _rate(
     arrivals: Any, service: Service, target: Array, late: Array, servers: int, include_service: bool
 ) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.arrays import sum_tolerance
+from jaxmc.arrays import namespace, sum_tolerance
 from jaxmc.processes import checks
 
 
@@ -62,7 +62,7 @@ class Between(Constraint):
         return jnp.log(above) - jnp.log(below)
 
     def rules(self, name: str, value: Any) -> list[checks.Rule]:
-        xp = checks.namespace(value, self.low, self.high)
+        xp = namespace(value, self.low, self.high)
         low, high = xp.asarray(self.low), xp.asarray(self.high)
         demand = f"it must start strictly between {self.low} and {self.high}"
         return [

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from tqdm import tqdm
 
 from jaxmc.arrays import epsilon, full_precision
+from jaxmc.compiling import quick_jit
 from jaxmc.fitting.bfgs import BFGS
 
 Loss = Callable[..., Array]
@@ -72,9 +73,9 @@ class Descent:
             point, unknown, zeros, zeros, zero + 1, memory, point, unknown, zero, none, none, no, no
         )
 
-    @jax.jit(static_argnums=(0, 4))
+    @quick_jit(0, 4)
     @full_precision
-    def advance(self, states: State, data: tuple, limit: Array, size: int) -> tuple[State, Array]:
+    def advance(self, states: State, data: tuple, limit: int, size: int) -> tuple[State, Array]:
         """Take up to `size` steps in each of a batch of descents, and none past step `limit`.
 
         Also gives the best loss after each step, or NaN for a step that was not taken.

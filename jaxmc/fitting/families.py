@@ -27,12 +27,14 @@ _BEND = 4
 
 def map_loss(point: Array, trace: Trace) -> Array:
     """What the fit of a MAP minimises."""
-    return blocks_loss(*map_blocks(point, trace.grid), trace)
+    D0, D1 = map_blocks(point, trace.grid)
+    return blocks_loss(D0, D1, trace)
 
 
 def series_loss(point: Array, grid: Grid) -> Array:
     """What the fit of a phase-type law minimises."""
-    return law_loss(*series_law(point, grid), grid)
+    alpha, T, exits = series_law(point, grid)
+    return law_loss(alpha, T, exits, grid)
 
 
 @jax.jit

@@ -12,6 +12,7 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from jaxmc.arrays import whole_number
 from jaxmc.fitting import families, matching
 from jaxmc.fitting.data import as_times, bin_times, require_variation, without_ties
 from jaxmc.fitting.grid_likelihood import Trace
@@ -19,7 +20,7 @@ from jaxmc.fitting.likelihood import log_likelihood
 from jaxmc.fitting.replay import Service, as_key, as_loads, require_service
 from jaxmc.fitting.result import Fit
 from jaxmc.fitting.search import TOL, Finalists, Search
-from jaxmc.processes import MAP, PhaseType, checks
+from jaxmc.processes import MAP, PhaseType
 
 # A step costs O(order^3) for each bin, and O(order^4) in BFGS for a MAP: minutes at these orders.
 _MAX_MAP_ORDER = 20
@@ -119,7 +120,7 @@ def _checked(values: Any, name: str, order: int, max_order: int, starts: int) ->
     times = as_times(values, name)
     require_variation(times, name)
     for option, value, limit in (("order", order, max_order), ("starts", starts, _MAX_STARTS)):
-        if checks.whole_number(option, value, 1) > limit:
+        if whole_number(option, value, 1) > limit:
             raise ValueError(f"{option} is {value:,}, past the limit of {limit:,} for this fit")
     return times
 

@@ -93,7 +93,7 @@ def _forward(start: Array, table: Array, symbols: Array) -> tuple[Array, tuple[A
         return after / total, (rows, total)
 
     first = jnp.broadcast_to(start, (symbols.shape[1], len(start)))
-    _, (rows, totals) = lax.scan(step, first, symbols)
+    rows, totals = lax.scan(step, first, symbols)[1]
     return jnp.log(totals).sum(), (table, symbols, rows, totals)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import as_real, full_precision
+from jaxmc.arrays import as_real, full_precision, namespace
+from jaxmc.compiling import quick_jit
 from jaxmc.linalg.exponential import evolve
 from jaxmc.processes import MAP, PhaseType, checks
 from jaxmc.status import nan_unless
@@ -26,13 +27,13 @@ def log_likelihood(model: MAP | PhaseType, times: Any) -> Float[Array, ""]:
     if not isinstance(model, MAP | PhaseType):
         raise ValueError(f"model must be a MAP or a PhaseType, got {type(model).__name__}")
     times = as_real(times, "times").astype(model.dtype)
-    times = checks.namespace(times).asarray(times)
+    times = namespace(times).asarray(times)
     checks.require_shape("times", times, (max(times.size, 1),), "a non-empty vector")
     checks.enforce([checks.non_negative("times", times)])
     return _log_likelihood(model, times)
 
 
-@jax.jit
+@quick_jit()
 @full_precision
 def _log_likelihood(model: MAP | PhaseType, times: Array) -> Array:
     alpha, rates, exits = nan_unless(model.status.ok, model._chain())

@@ -53,7 +53,7 @@ def replayed_waits(
     times: np.ndarray, loads: np.ndarray, service: Service | None, key: PRNGKeyArray
 ) -> Waits:
     """What a MAP has to match, for intervals of mean 1."""
-    targets = replay(times, loads, key=key, service=service, q=[]).mean
+    targets = replay(times, loads, key=key, service=service, q=np.empty(0)).mean
     if not targets.all():
         raise ValueError(
             f"nobody waits when the trace is replayed at load {loads[targets.argmin()]:g}, so "

@@ -10,7 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.arrays import as_real, sum_tolerance
+from jaxmc.arrays import as_real, namespace, sum_tolerance, whole_number
 from jaxmc.fitting.bfgs import BFGS
 from jaxmc.fitting.constraints import Constraint
 from jaxmc.fitting.descent import ROUND, Descent, State, progress_bar
@@ -69,7 +69,7 @@ def minimize(
         tol: The relative change of the loss that counts as none; 4e-11 in float64.
         progress: Whether to show a bar. By default one appears after two seconds.
     """
-    max_steps = checks.whole_number("max_steps", max_steps, 1)
+    max_steps = whole_number("max_steps", max_steps, 1)
     point, parameters_at = _free_coordinates(start, constraints)
     if optimizer is None and len(point) > _MAX_BFGS_PARAMETERS:
         raise ValueError(
@@ -128,6 +128,7 @@ def _run(
 
 def _free_coordinates(start: Any, constraints: Any) -> tuple[Array, Callable[[Array], Any]]:
     """`start` as one unconstrained vector, and the map from such vectors back to parameters."""
+    structure: Any
     named, structure = jax.tree.flatten_with_path(start)
     try:
         spread = jax.tree.broadcast(constraints, start, is_leaf=lambda node: node is None)
@@ -139,7 +140,7 @@ def _free_coordinates(start: Any, constraints: Any) -> tuple[Array, Callable[[Ar
     for (path, leaf), constraint in zip(named, governing, strict=True):
         name = "start" + jax.tree_util.keystr(path)
         value = as_real(leaf, name)
-        value = checks.namespace(value).asarray(value)
+        value = namespace(value).asarray(value)
         checks.enforce([checks.entry_rule(name, value, abs(value) < np.inf, "it must be finite")])
         if constraint is None:
             free.append(jnp.asarray(value))

@@ -7,6 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxmc.arrays import whole_number
 from jaxmc.fitting.data import as_times
 from jaxmc.processes import MAP, Deterministic, PhaseType, checks
 from jaxmc.pytree import Pytree
@@ -63,7 +64,7 @@ def replay(
     checks.enforce([checks.entry_rule("q", q, (q >= 0) & (q <= 1), demand)])
     if repeats is None:
         repeats = int(np.clip(_CUSTOMERS // len(times), 2, _MAX_REPEATS))
-    if checks.whole_number("repeats", repeats, 2) * len(times) > _MAX_CUSTOMERS:
+    if whole_number("repeats", repeats, 2) * len(times) > _MAX_CUSTOMERS:
         raise ValueError(
             f"{repeats:,} repeats of {len(times):,} intervals pass the limit of "
             f"{_MAX_CUSTOMERS:,} customers"

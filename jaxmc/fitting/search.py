@@ -1,7 +1,10 @@
 """Many starts, of which fewer and fewer go on."""
 
 import dataclasses
+import itertools
 import math
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +12,10 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from jaxmc.arrays import whole_number
 from jaxmc.fitting.bfgs import BFGS
 from jaxmc.fitting.descent import ROUND, Descent, Loss, State, progress_bar
 from jaxmc.fitting.grid_likelihood import Trace
-from jaxmc.processes import checks
 from jaxmc.status import ConvergenceError
 
 # A descent, and its best loss after each step so far.
@@ -48,7 +51,7 @@ class Search:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        checks.whole_number("max_steps", self.max_steps, 1)
+        whole_number("max_steps", self.max_steps, 1)
 
     def __call__(
         self, loss: Loss, tol: float, points: Float[np.ndarray, "starts p"], data: tuple, stage: str
@@ -91,35 +94,40 @@ def _race(
 
     data = jax.device_put(data)
     runners = [(jax.device_get(descent.start(point)), np.empty(0)) for point in points]
-    with progress_bar(description, int(np.dot(fields, lengths)), progress) as bar:
+    total = int(np.dot(fields, lengths))
+    with progress_bar(description, total, progress) as bar:
         for field, limit, length in zip(fields, limits, lengths, strict=True):
-            runners = runners[:field]
-            for first in range(0, field, width):
-                group = runners[first : first + width]
-                finish = bar.n + len(group) * length
-                runners[first : first + width] = _run(descent, group, width, data, limit, bar)
-                bar.update(finish - bar.n)
+            finish = bar.n + field * length
+            runners = _run(descent, runners[:field], width, data, limit, bar)
             runners.sort(key=lambda runner: float(runner[0].best_value))
+            bar.update(finish - bar.n)
     return runners
 
 
 def _run(
-    descent: Descent,
-    group: list[Runner],
-    width: int,
-    data: tuple,
-    limit: int,
-    bar: Any,
+    descent: Descent, runners: list[Runner], width: int, data: tuple, limit: int, bar: Any
 ) -> list[Runner]:
-    """Advance one batch to step `limit`, and extend its histories."""
-    states = _stack([group[k % len(group)][0] for k in range(width)])
-    histories = [history for _, history in group]
-    while np.any(~states.stopped & (states.steps < limit)):
-        states, values = jax.device_get(descent.advance(states, data, limit, ROUND))
-        taken = ~np.isnan(values)
-        histories = [np.append(old, values[k, taken[k]]) for k, old in enumerate(histories)]
-        bar.update(int(taken[: len(group)].sum()))
-    return [(_member(states, k), history) for k, history in enumerate(histories)]
+    """Advance every runner to step `limit`, and extend its history."""
+
+    def one_round(group: list[Runner]) -> list[Runner]:
+        states = _stack([group[k % len(group)][0] for k in range(width)])
+        # The mode belongs to the thread.
+        with jax.enable_x64(True):
+            states, values = jax.device_get(descent.advance(states, data, limit, ROUND))
+        return [
+            (_member(states, k), np.append(history, values[k, ~np.isnan(values[k])]))
+            for k, (_, history) in enumerate(group)
+        ]
+
+    # The operations of one batch are too small to occupy a second core, so batches run abreast.
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        while going := [k for k, (s, _) in enumerate(runners) if not s.stopped and s.steps < limit]:
+            field = [runners[k] for k in going]
+            groups = [field[first : first + width] for first in range(0, len(field), width)]
+            for k, runner in zip(going, itertools.chain(*pool.map(one_round, groups)), strict=True):
+                bar.update(len(runner[1]) - len(runners[k][1]))
+                runners[k] = runner
+    return runners
 
 
 def _member(states: State, k: int) -> State:

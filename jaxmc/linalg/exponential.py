@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import full_precision
+from jaxmc.linalg import series
 from jaxmc.linalg.inverse import with_diagonal
 
 # With |T h| <= 1/4, the first term left out is 4^-13 / 13! = 2e-18.
@@ -119,7 +120,8 @@ def doublings(
         size = scaled.sum((1, 2))
         scaled, log_scale = scaled / size[:, None, None], log_scale + jnp.log(size)
         absorbed += jnp.exp(log_scale)[:, None] * (scaled * absorbed[:, None]).sum(2)
-        return Evolution(scaled @ scaled, 2 * log_scale, absorbed), (scaled, log_scale)
+        squared = series.product(scaled, scaled)
+        return Evolution(squared, 2 * log_scale, absorbed), (scaled, log_scale)
 
     start = Evolution(first.scaled.reshape(-1, m, m), 0 * t, first.absorbed.reshape(-1, m))
     return lax.scan(square, start, length=count)[1]

@@ -51,7 +51,8 @@ def conjugate_residuals(
         return k + 1, turn, norm(current[1]), current, basis
 
     zero, basis = jnp.int32(0), jnp.zeros((size, 2, e.size), e.dtype)
-    start = (zero, zero, norm(e), jnp.stack([jnp.zeros_like(e), -e]).reshape(2, -1), basis)
+    current = jnp.stack([jnp.zeros_like(e), -e]).reshape(2, -1)
+    start: tuple[Array, ...] = (zero, zero, norm(e), current, basis)
     return lax.while_loop(unfinished, extend, start)[3][0].reshape(e.shape)
 
 

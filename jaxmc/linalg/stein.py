@@ -33,7 +33,8 @@ class Stein(Pytree):
             return count + 1, x + left @ x @ right, left @ left, right @ right, size
 
         small, left = epsilon(e.dtype), -self.first_inverse @ self.second
-        start = (0, self.first_inverse @ e, left, self.right, jnp.ones((), e.dtype))
+        one = jnp.ones((), e.dtype)
+        start: tuple[Array, ...] = (jnp.int32(0), self.first_inverse @ e, left, self.right, one)
         _, x, *_, size = lax.while_loop(unfinished, double, start)
         return x, size <= small
 

@@ -41,7 +41,7 @@ def wait_against_load(
     arrivals = labelled(arrivals, Law, "an arrival process, such as fit.model")
     loads = np.sort(as_loads(np.linspace(0.1, 0.95, 35) if loads is None else loads, "loads"), None)
     service = exponential(1.0) if service is None else service
-    points = [] if replayed is None else _replayed_waits(replayed, q)
+    points: Any = [] if replayed is None else _replayed_waits(replayed, q)
     ax = ax or new_axes()[0]
     for (label, process), dashes in zip(arrivals.items(), itertools.cycle(DASHES)):
         laws = [service.with_mean(load * servers / process.rate) for load in loads]

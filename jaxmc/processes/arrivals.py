@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.sparse import csgraph
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import full_precision, namespace
 from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
 from jaxmc.processes import checks
 from jaxmc.processes.law import AbsorptionTime
@@ -70,7 +70,7 @@ class MarkovianArrivals(AbsorptionTime):
 
     def autocorrelation(self, lag: ArrayLike = 1) -> Float[Array, "..."]:
         """The correlation between two intervals that are `lag` apart."""
-        lags = checks.namespace(lag).asarray(lag)
+        lags = namespace(lag).asarray(lag)
         if lags.dtype.kind not in "iu" or (not is_traced(lags) and np.any(abs(lags) >> _LAG_BITS)):
             raise ValueError(f"lag must be an integer below 2^{_LAG_BITS}, got {lag!r}")
         return _autocorrelation(self, abs(lags).astype(np.int32))
@@ -168,7 +168,7 @@ def mmpp(generator: Any, rates: Any) -> MAP:
     checks.enforce([*checks.moves("generator", generator), checks.non_negative("rates", rates)])
     balance = checks.zero_row_sums("generator", generator, 0)
     checks.enforce([balance])
-    xp = checks.namespace(generator, rates)
+    xp = namespace(generator, rates)
     # Beside large arrival rates, a wrong row of the generator could pass for rounding.
     D1 = xp.diag(rates * xp.where(balance.broken, np.nan, 1).astype(rates.dtype))
     return MAP(generator - D1, D1)

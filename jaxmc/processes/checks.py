@@ -4,7 +4,6 @@ Each rule is a `Rule`: a mask of the entries that break it, and a sentence about
 The masks are written once for NumPy and JAX, so the eager error and the traced status agree.
 """
 
-import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.arrays import as_real, sum_tolerance
+from jaxmc.arrays import as_real, namespace, sum_tolerance, whole_number
 from jaxmc.status import Status, first_failure, is_traced
 
 # One dense matrix of this order takes 200 MB, and one product with it several seconds.
@@ -25,11 +24,6 @@ class Rule(NamedTuple):
 
     broken: Any
     explain: Callable[[tuple[int, ...]], str]
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy for concrete arrays, which need no compilation and can raise even inside `jit`."""
-    return jnp if is_traced(arrays) else np
 
 
 def real_arrays(**values: Any) -> list[Any]:
@@ -133,17 +127,6 @@ def order_of(name: str, array: Any, ndim: int) -> int:
     m = max(array.shape[-1], 1) if array.ndim else 1
     require_shape(name, array, (m,) * ndim, f"a non-empty {('vector', 'square matrix')[ndim - 1]}")
     return phase_count(f"the order of {name}", m)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """A count that sets the shape of an array, and so cannot be traced."""
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise ValueError(f"{name} must be an integer, and not traced; got {value!r}") from None
-    if count < least:
-        raise ValueError(f"{name} must be at least {least}, got {count}")
-    return count
 
 
 def phase_count(name: str, value: Any) -> int:

@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import as_real, full_precision
+from jaxmc.arrays import as_orders, as_real, full_precision, namespace
 from jaxmc.linalg import sojourn_times
 from jaxmc.linalg.exponential import Evolution, evolve
 from jaxmc.linalg.quantile import quantile
@@ -43,10 +43,8 @@ class Law(Pytree):
 
     def moment(self, k: ArrayLike) -> Float[Array, "..."]:
         """The raw moment E[X^k], for whole numbers k that are not traced."""
-        if is_traced(k) or np.any(np.asarray(k) < 0) or np.any(np.asarray(k) % 1 != 0):
-            raise ValueError(f"k must be a whole number, not negative and not traced; got {k!r}")
-        orders = np.asarray(k, int)
-        return self._moments(max(int(orders.max(initial=0)), 2))[orders]
+        orders = as_orders(k)
+        return self._moments(max(int(orders.max()), 2))[orders]
 
     def mean(self) -> Float[Array, ""]:
         """E[X]."""
@@ -108,7 +106,7 @@ class Law(Pytree):
 
     def _probability(self, q: ArrayLike) -> Array:
         q = self._real(q, "q")
-        q = checks.namespace(q).asarray(q)
+        q = namespace(q).asarray(q)
         demand = "it must be a probability: write the 99th percentile as 0.99"
         checks.enforce([checks.entry_rule("q", q, (q >= 0) & (q <= 1), demand)])
         return q

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.sparse import csgraph
 
-from jaxmc.arrays import epsilon, sum_tolerance
+from jaxmc.arrays import epsilon, namespace, sum_tolerance, whole_number
 from jaxmc.linalg import sojourn_times
 from jaxmc.processes import checks
 from jaxmc.processes.law import AbsorptionTime
@@ -56,14 +56,12 @@ class PhaseType(AbsorptionTime):
         slack = 1 + 4 * epsilon(scv.dtype)
         if order is None:
             order = 2 if is_traced(scv) else max(2, math.ceil(1 / (float(scv) * slack)))
-        k = checks.phase_count(
-            "the order (at least 1 / scv)", checks.whole_number("order", order, 2)
-        )
+        k = checks.phase_count("the order (at least 1 / scv)", whole_number("order", order, 2))
         reachable = k * scv * slack >= 1
         demand = f"{k} phases reach no lower than 1/{k}; raise the order"
         checks.enforce([checks.entry_rule("scv", scv, reachable, demand)])
         mean, scv = checks.real_arrays(mean=mean, scv=scv)
-        xp = checks.namespace(mean, scv)
+        xp = namespace(mean, scv)
         p = 2 / (k * k * scv - k + 2) * xp.where(reachable, 1, np.nan).astype(scv.dtype)
         factors = xp.where(np.arange(k) == k - 1, p, 1)
         return _series(k / mean * factors, factors[1:])
@@ -119,7 +117,7 @@ def hyperexponential(probabilities: Any, rates: Any) -> PhaseType:
             checks.positive("rates", rates),
         ]
     )
-    return PhaseType(probabilities, checks.namespace(rates).diag(-rates))
+    return PhaseType(probabilities, namespace(rates).diag(-rates))
 
 
 def coxian(rates: Any, continuation: Any) -> PhaseType:
@@ -139,7 +137,7 @@ def coxian(rates: Any, continuation: Any) -> PhaseType:
 
 
 def _series(rates: Any, continuation: Any) -> PhaseType:
-    xp = checks.namespace(rates, continuation)
+    xp = namespace(rates, continuation)
     T = xp.diag(rates[:-1] * continuation, 1) - xp.diag(rates)
     return PhaseType(np.eye(1, len(rates), dtype=rates.dtype)[0], T)
 

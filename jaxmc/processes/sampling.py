@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmc.processes import checks
+from jaxmc.arrays import whole_number
 from jaxmc.status import nan_unless
 
 # Jumps simulated for each draw of random numbers; larger rounds are no faster.
@@ -18,7 +18,7 @@ _ROUND = 4096
 def sample_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     """A count or a shape, as a shape."""
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
-    return tuple(checks.whole_number("the number of samples", size, 0) for size in sizes)
+    return tuple(whole_number("the number of samples", size, 0) for size in sizes)
 
 
 @jax.jit(static_argnums=4)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.arrays import epsilon, full_precision, sum_tolerance
+from jaxmc.arrays import epsilon, full_precision, sum_tolerance, whole_number
 from jaxmc.chains.qbd import require_room
+from jaxmc.compiling import quick_jit
 from jaxmc.processes import BMAP, MAP, Deterministic, PhaseType, renewal
-from jaxmc.processes.checks import whole_number
 from jaxmc.pytree import Pytree, static
 from jaxmc.queues.deterministic import solve_fixed_arrivals, solve_fixed_service
 from jaxmc.queues.markovian import solve_batches, solve_finite, solve_markovian
@@ -101,7 +101,7 @@ class Queue(Pytree):
                 traced parameters these are a `status` and NaN instead.
         """
         result = _solve(self, self._first_cut(terms))
-        while terms is None and _could_be_longer(result):
+        while terms is None and result.terms is not None and _could_be_longer(result):
             result = _solve(self, min(_GROWTH * result.terms, _MOST_TERMS_UNASKED))
         if not is_traced((self, result.status)) and not np.asarray(result.status.code) == 0:
             raise _failure(result)
@@ -154,7 +154,7 @@ def _letters(process: Process) -> str:
     return "M" if process.order == 1 else "MAP" if isinstance(process, MAP) else "PH"
 
 
-@jax.jit(static_argnums=1)
+@quick_jit(1)
 @full_precision
 def _solve(queue: Queue, terms: int | None) -> QueueResult:
     given = first_failure(queue.arrivals.status, queue.service.status)
@@ -193,7 +193,7 @@ def _outcome(queue: Queue, status: Status, terms: Any) -> Outcome:
 
 def _could_be_longer(result: Any) -> bool:
     """The aim is well below rounding, so that the far tail keeps its digits too."""
-    if result.terms is None or result.terms >= _MOST_TERMS_UNASKED:
+    if result.terms >= _MOST_TERMS_UNASKED:
         return False
     status, lost = jax.lax.stop_gradient((result.status, result.lost_mass))
     if is_traced((status, lost)) or status not in (Status.OK, Status.TRUNCATED):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.chains import LevelDistribution
-from jaxmc.chains.distribution import holds_numbers, show
+from jaxmc.chains.distribution import show
 from jaxmc.pytree import Pytree, static
 from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import Status
+from jaxmc.status import Status, holds_numbers
 
 
 class QueueResult(Pytree):

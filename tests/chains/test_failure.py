@@ -94,7 +94,7 @@ def test_other_refusals():
         law.phase_marginal()
     with pytest.raises(ValueError, match="99th percentile"):
         law.ppf(99)
-    with pytest.raises(ValueError, match="k must be an integer"):
+    with pytest.raises(ValueError, match="k must be a whole number"):
         law.moment(1.5)
 
 

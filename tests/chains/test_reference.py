@@ -2,7 +2,6 @@ import json
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -14,7 +13,7 @@ CHAINS = json.loads((Path(__file__).parents[1] / "reference/chains.json").read_t
 
 @jax.jit
 def measures(law):
-    moments = jnp.stack([law.moment(k) for k in (1, 2, 3)])
+    moments = law.moment([1, 2, 3])
     return {"pi0": law.pi0, "pmf": law.pmf(np.arange(12)), "moments": moments, "sf_20": law.sf(20)}
 
 

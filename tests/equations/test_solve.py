@@ -109,6 +109,8 @@ def test_no_bad_start_changes_the_answer(drift, kept):
     other = np.eye(M)
     for _ in range(2000):
         other = sum(a @ np.linalg.matrix_power(other, i) for i, a in enumerate(blocks / kept))
+        other /= other.sum(1, keepdims=True)
+    assert (error(other, minimal(blocks)) > 1e-5) == (drift > 1)
     noise = np.random.default_rng(0).normal(size=(M, M))
     for init in (other, 1.2 * other, np.eye(M), noise, 1e200 * noise, np.nan * noise, 0 * noise):
         assert error(jaxmc.solve_g(blocks, init=init).value, minimal(blocks)) < 1e-12
@@ -149,3 +151,10 @@ def test_value_and_gradient_lower_for_cuda(n, matrix):
     text = function.trace(chain(0.9, n=n)).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "custom_call" not in text
+
+
+def test_a_solution_prints_as_sentences():
+    solution = jaxmc.solve_g(chain(0.8))
+    assert repr(solution).startswith("Solved. Residual ")
+    assert "positive recurrent, with drift 0.8." in repr(solution)
+    assert "value=(4, 4)" in repr(jax.tree.map(np.shape, solution))
