@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 import jaxmc
 from benchmarks.report import Settings, figure, milliseconds, row, table
-from benchmarks.timing import best_time, best_times, time_once
+from benchmarks.timing import best_time, best_times, compile_time
 from benchmarks.workloads import RANK
 
 _LOW_RANK = ("down-200", "up-200")
@@ -28,9 +28,9 @@ def gradients(settings: Settings) -> None:
         blocks, m = settings.given(case), settings.blocks(case).shape[-1]
         weights = jnp.asarray(np.random.default_rng(settings.seed).normal(size=(m, m)))
         both = functools.partial(jax.jit(jax.value_and_grad(weighted_sum)), blocks, weights)
-        first = time_once(both)
+        first = compile_time(both)
         times = best_times(functools.partial(jaxmc.solve_g, blocks), both)
-        row(case, *milliseconds(times), f"{times[1] / times[0]:.2f}", f"{first - times[1]:.1f}")
+        row(case, *milliseconds(times), f"{times[1] / times[0]:.2f}", f"{first:.1f}")
 
 
 def low_rank(settings: Settings) -> None:

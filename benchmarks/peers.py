@@ -59,7 +59,7 @@ def fastest(blocks: Blocks, minimal: Blocks) -> Peer:
     best = Peer("none", math.inf, np.full_like(minimal, np.nan), None, 1)
     for name, call in methods(blocks).items():
         for threads in (1, None):
-            with threadpool_limits(threads), warnings.catch_warnings(action="ignore"):
+            with running(threads):
                 trial = _trial(call, min(PATIENCE, 0.05 + 2 * best.seconds))
                 if trial is None:
                     continue
@@ -73,10 +73,18 @@ def fastest(blocks: Blocks, minimal: Blocks) -> Peer:
     return best
 
 
+@contextlib.contextmanager
+def running(threads: int | None) -> Iterator[None]:
+    """Limit the BLAS threads, and keep what the peers print out of the tables."""
+    silence = contextlib.redirect_stdout(io.StringIO())
+    with threadpool_limits(threads), warnings.catch_warnings(action="ignore"), silence:
+        yield
+
+
 def _trial(call: Callable[[], Blocks], limit: float) -> tuple[float, Blocks] | None:
     values = []
     # A method that raises, or overruns its time, is simply not the fastest correct one.
-    with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()), _alarm(limit):
+    with contextlib.suppress(Exception), _alarm(limit):
         return time_once(lambda: values.append(call())), np.asarray(values[0], dtype=float)
     return None
 

@@ -10,7 +10,7 @@ import numpy as np
 import jaxmc
 from benchmarks.costs import weighted_sum
 from benchmarks.report import Settings, figure, milliseconds, row, table
-from benchmarks.timing import best_time, best_times, in_new_process, peak_gigabytes, time_once
+from benchmarks.timing import best_time, best_times, compile_time, in_new_process, peak_gigabytes
 from benchmarks.workloads import bmap_m_1
 
 # Pairs (m, N), in which one of the two doubles.
@@ -20,28 +20,28 @@ _NODES = 6
 
 
 def growth(settings: Settings) -> None:
-    """Each size runs in a process of its own. The exponent is that of the doubled size."""
+    """Each size runs in a process of its own. The exponent counts from the first of a series."""
     columns = "Solve, ms", "With gradient, ms", "Exponent", "Compile, s", "Peak memory, GB"
     table("Size", "m", "N", *columns)
     for series in _SERIES:
-        before = None
-        for m, n in series:
+        times = []
+        for doublings, (m, n) in enumerate(series):
             solve, both, first, peak = in_new_process(_measure, m, n, settings.seed)
-            exponent = f"{math.log2(solve / before):.1f}" if before else "-"
-            times = milliseconds([solve, both])
-            row(f"{m:,}", f"{n:,}", *times, exponent, f"{first:.1f}", f"{peak:.1f}")
-            before = solve
+            times.append(solve)
+            exponent = f"{math.log2(solve / times[0]) / doublings:.1f}" if doublings else "-"
+            cells = *milliseconds([solve, both]), exponent, f"{first:.1f}", f"{peak:.1f}"
+            row(f"{m:,}", f"{n:,}", *cells)
 
 
 def _measure(m: int, n: int, seed: int) -> tuple[float, float, float, float]:
     blocks = jnp.asarray(bmap_m_1(m, n, 0.9, seed=seed))
     weights = np.random.default_rng(seed).normal(size=(m, m))
-    first = time_once(lambda: jaxmc.solve_g(blocks))
-    solve = best_time(lambda: jaxmc.solve_g(blocks))
+    first = compile_time(lambda: jaxmc.solve_g(blocks))
+    solve = best_time(lambda: jaxmc.solve_g(blocks), 3)
     both = jax.jit(jax.value_and_grad(weighted_sum))
     if not jnp.isfinite(both(blocks, weights)[1]).all():
         raise ArithmeticError(f"the gradient failed at m = {m}, N = {n}")
-    return solve, best_time(lambda: both(blocks, weights)), first - solve, peak_gigabytes()
+    return solve, best_time(lambda: both(blocks, weights)), first, peak_gigabytes()
 
 
 def product_rate(settings: Settings) -> None:

@@ -4,15 +4,13 @@ import functools
 import statistics
 from pathlib import Path
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
-from threadpoolctl import threadpool_limits
 
 import jaxmc
 from benchmarks import peers
 from benchmarks.report import Settings, figure, milliseconds, row, table
-from benchmarks.timing import best_times, time_once
+from benchmarks.timing import best_times, compile_time
 from benchmarks.workloads import Blocks
 
 
@@ -26,19 +24,19 @@ def against_peers(settings: Settings) -> None:
             settings.blocks(case),
             functools.partial(jaxmc.solve_g, settings.given(case)),
         )
-        jax.clear_caches()
-        first, g = time_once(solve), np.asarray(solve().value)
+        first, g = compile_time(solve), np.asarray(solve().value)
         peer = peers.fastest(blocks, g)
         if peer.call is None:
             row(case, *milliseconds(best_times(solve)), *["-"] * 5, "none is correct")
             continue
-        with threadpool_limits(peer.threads):
-            ours, theirs = best_times(solve, peer.call)
-        theirs = min(theirs, peer.seconds)
+        with peers.running(peer.threads):
+            # A call that takes seconds has already been timed well enough.
+            ours, *again = best_times(solve, *[peer.call] * (peer.seconds < 1))
+        theirs = min([peer.seconds, *again])
         ratios[case] = theirs / ours
         residuals = (f"{residual(blocks, value):.0e}" for value in (g, peer.value))
         times = milliseconds([ours, theirs])
-        row(case, *times, figure(theirs / ours), *residuals, f"{first - ours:.1f}", peer.name)
+        row(case, *times, figure(theirs / ours), *residuals, f"{first:.1f}", peer.name)
     mean = statistics.geometric_mean(ratios.values())
     print(f"\nGeometric mean of the ratios: {figure(mean)}")
     if settings.plot:

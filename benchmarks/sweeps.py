@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Array
-from threadpoolctl import threadpool_limits
 
 import jaxmc
 from benchmarks import peers
@@ -28,7 +27,7 @@ def many_chains(settings: Settings) -> None:
 
     peer = peers.fastest(chains[CHAINS // 2], found[CHAINS // 2])
     calls, values = [peers.methods(blocks)[peer.name] for blocks in chains], []
-    with threadpool_limits(peer.threads):
+    with peers.running(peer.threads):
         theirs = time_once(lambda: values.extend(call() for call in calls))
     difference = np.abs(np.array(values) - found).max()
     table("Sweep", "Chains", "`sweep`, s", "Peer's loop, s", "Ratio", "Difference", "Peer's method")

@@ -14,7 +14,7 @@ import jax
 Call = Callable[[], object]
 
 # Calls that are compared take turns, so that a slow spell of the machine falls on them all.
-_TURNS = 3
+_TURNS, _TURN_SECONDS = 5, 0.4
 
 
 def time_once(function: Call) -> float:
@@ -22,6 +22,21 @@ def time_once(function: Call) -> float:
     start = time.perf_counter()
     jax.block_until_ready(function())
     return time.perf_counter() - start
+
+
+def compile_time(function: Call) -> float:
+    """Seconds that a first call spends on tracing, lowering and compiling."""
+    spans = []
+
+    def note(event: str, start: float, end: float, **_: object) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    jax.clear_caches()
+    jax.monitoring.register_event_time_span_listener(note)
+    time_once(function)
+    jax.monitoring.unregister_event_time_span_listener(note)
+    return max(end for _, end in spans) - min(start for start, _ in spans)
 
 
 def best_time(function: Call, budget: float = 1.0) -> float:
@@ -35,7 +50,7 @@ def best_time(function: Call, budget: float = 1.0) -> float:
 
 def best_times(*functions: Call) -> list[float]:
     """The shortest warm time of each function."""
-    turns = [[best_time(function, 1 / _TURNS) for function in functions] for _ in range(_TURNS)]
+    turns = [[best_time(function, _TURN_SECONDS) for function in functions] for _ in range(_TURNS)]
     return [min(times) for times in zip(*turns, strict=True)]
 
 

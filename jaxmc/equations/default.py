@@ -28,10 +28,9 @@ def default_method(blocks: Blocks, has_init: bool) -> Method:
         return ClosedForm()
     if length == 3 and not has_init:
         return CyclicReduction()
-    # On factors, a fixed-point step would cost as much as a Shamanskii step.
-    if has_init or isinstance(blocks, LowRankDown | LowRankUp):
+    if has_init:
         return NewtonShamanskii(reuse=None)
-    return _CheapStepsFirst()
+    return _GuessFirst() if isinstance(blocks, LowRankDown | LowRankUp) else _CheapStepsFirst()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,4 +48,16 @@ class _CheapStepsFirst(Method):
             return (warming_up | (_FAST_MIXING * residual < previous)) & (expected > problem.goal)
 
         x, log = iterate(problem, shift, log, pays)
+        return NewtonShamanskii(reuse=None).resume(problem, shift, x, shift.recurrent, log)
+
+
+@dataclasses.dataclass(frozen=True)
+class _GuessFirst(Method):
+    """Newton-Shamanskii from where the cheap steps start. On factors they would be no cheaper."""
+
+    has_rescue: ClassVar[bool] = True
+
+    def run(self, problem: Problem, log: Log) -> Outcome:
+        shift = Shift.of(problem)
+        x = shift.guess(problem.equation)
         return NewtonShamanskii(reuse=None).resume(problem, shift, x, shift.recurrent, log)

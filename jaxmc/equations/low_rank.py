@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmc.arrays import epsilon
 from jaxmc.equations.equation import Equation, Resolvents, pencil
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
-from jaxmc.linalg.series import Series, at_nodes
+from jaxmc.linalg.series import Series, at_nodes, product
 
 
 class Down(Equation):
@@ -38,7 +38,7 @@ class Down(Equation):
 
     def evaluate(self, x: Array) -> Array:
         c = self.right(x)
-        return self.a0_left + self.local @ x + self._beyond(x)(c) @ c
+        return self.a0_left + product(self.local, x) + self._beyond(x)(c) @ c
 
     def coefficients(self, x: Array) -> Array:
         blocks = (self.scale * self.upper).at[0].set(self.local)
@@ -75,7 +75,7 @@ class Down(Equation):
 
     def _beyond(self, x: Array) -> Series:
         """Q_2 x, ..., Q_N x, and a 0 that gives the series as many terms as B has."""
-        terms = self.scale * (self.upper @ x)
+        terms = self.scale * product(self.upper, x)
         return Series.of(jnp.concatenate([terms[1:], jnp.zeros_like(x)[None]]))
 
 
@@ -182,7 +182,7 @@ def _woodbury(
     small: Float[Array, "k r r"],
 ) -> tuple[Float[Array, "k m m"], Float[Array, "k r r"]]:
     """(M_k - left_k right)^-1 from the inverses of the M_k, and in the same batch, small_k^-1."""
-    columns, rows = inverses @ left, right @ inverses
+    columns, rows = product(inverses, left), right @ inverses
     cores = jnp.eye(len(right), dtype=right.dtype) - right @ columns
     cores, small = pivoted_inverse(jnp.stack([cores, small]))
     return inverses + (columns @ cores) @ rows, small

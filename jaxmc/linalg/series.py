@@ -15,6 +15,8 @@ from jaxmc.pytree import Pytree, static
 
 # Up to this order a library call costs more than a product's arithmetic, ten times so in a batch.
 _TINY_ORDER = 6
+# A thin factor is a third faster to multiply by once its rows fill whole vector registers.
+_LANES = 8
 # Above this order a product is long enough to hide the cost of launching it.
 _SMALL_ORDER = 32
 # Shorter series gain less from chunks than they spend on the powers of X.
@@ -22,9 +24,14 @@ _LONG_SERIES = 48
 
 
 def product(a: Float[Array, "*k p q"], b: Float[Array, "*k q r"]) -> Float[Array, "*k p r"]:
-    """a @ b, written out when it is tiny, so that XLA fuses it with its neighbours."""
+    """a @ b, in a form that suits its size."""
+    columns = b.shape[-1]
+    if 4 * columns < b.shape[-2] and columns % _LANES:
+        filling = [(0, 0)] * (b.ndim - 1) + [(0, -columns % _LANES)]
+        return (a @ jnp.pad(b, filling))[..., :columns]
     if max(b.shape[-2:]) > _TINY_ORDER:
         return a @ b
+    # Written out, a tiny product fuses with its neighbours.
     outer = (a[..., :, k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
     return functools.reduce(operator.add, outer)
 
