@@ -85,5 +85,5 @@ def _solve_iteratively(equation: Equation, x: Array, adjoint: bool, _: Linear, e
         h = h + slope.cycle(residual, goal(h) / 2, mode)
         return count + 1, h, e - slope(h)
 
-    _, h, residual = lax.while_loop(unfinished, cycle, (jnp.int32(0), jnp.zeros_like(e), e))
+    h, residual = lax.while_loop(unfinished, cycle, (jnp.int32(0), jnp.zeros_like(e), e))[1:]
     return nan_unless(norm(residual) <= goal(h), size * h)
