@@ -12,11 +12,10 @@ from benchmarks.costs import weighted_sum
 from benchmarks.report import Settings, figure, milliseconds, row, table
 from benchmarks.timing import best_time, best_times, compile_time, in_new_process, peak_gigabytes
 from benchmarks.workloads import bmap_m_1
+from jaxmc.equations.newton_shamanskii import NODES
 
 # Pairs (m, N), in which one of the two doubles.
 _SERIES = (((250, 10), (500, 10), (1000, 10)), ((16, 2500), (16, 5000), (16, 10_000)))
-# Interpolation nodes in a Newton-Shamanskii step.
-_NODES = 6
 
 
 def growth(settings: Settings) -> None:
@@ -59,7 +58,7 @@ def product_rate(settings: Settings) -> None:
         if n == 2:
             count = 7 * int(found.steps) + 5
         else:
-            count = (n + 2 * _NODES) * int(found.steps + found.factorizations)
+            count = (n + 2 * len(NODES)) * int(found.steps + found.factorizations)
         rate = _rate(count, dense[0], solve)
         row(case, type(method).__name__, count, figure(rate), f"{rate / peak:.0%}")
 

@@ -18,7 +18,7 @@ from jaxmc.linalg.schur import Schur
 from jaxmc.status import Status, first_failure
 
 # The last node is 1e-3 from 1. More nodes cost more than the steps they save.
-_NODES = nodes(6, 0.75)
+NODES = nodes(6, 0.75)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,8 +86,8 @@ class NewtonShamanskii(Method):
         """The function that factors the derivative at a point."""
         equation = problem.equation
         if self.step == "interpolation":
-            resolvents = equation.resolvents(_NODES)
-            return lambda point: Interpolation.factor(_NODES, *resolvents(point.x))
+            resolvents = equation.resolvents(NODES)
+            return lambda point: Interpolation.factor(NODES, *resolvents(point.x))
 
         def schur(point: Point) -> Schur:
             c = equation.right(point.x)

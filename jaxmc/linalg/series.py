@@ -59,11 +59,6 @@ class Series(Pytree):
         s = self.chunks.shape[2]
         return self.chunks[i, :, 0] if s == 1 else self.chunks[i // s, :, i % s]
 
-    def coefficients(self) -> Float[Array, "n p m"]:
-        """A_0, ..., A_(n-1)."""
-        _, p, _, m = self.chunks.shape
-        return self.chunks.swapaxes(1, 2).reshape(-1, p, m)[: self.length]
-
     def __call__(self, x: Float[Array, "m m"]) -> Float[Array, "p m"]:
         return self._join_chunks(x)[0]
 
