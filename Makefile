@@ -2,12 +2,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test check notebooks benchmark
+.PHONY: run test test-all check notebooks benchmark
 
 run: .venv/has-core
 	$(BIN)/jaxmc solve
 
 test: .venv/has-test
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: .venv/has-test
 	$(BIN)/pytest -n 2 --dist loadfile
 
 check: .venv/has-dev

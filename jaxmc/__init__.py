@@ -1,112 +1,11 @@
 """Structured Markov chains and queues on JAX, with exact gradients.
 
-The names below, and those of `jaxmc.plots`, are the public interface. Submodules are not.
+The names in `__init__.pyi`, and those of `jaxmc.plots`, are the public interface. Submodules are
+not. Each name is imported on first use, so a program pays only for the parts that it needs.
 """
 
-from jaxmc.chains import GIM1Chain, LevelDistribution, MG1Chain, QBDChain
-from jaxmc.equations import (
-    ClosedForm,
-    CyclicReduction,
-    FixedPoint,
-    History,
-    LowRankDown,
-    LowRankUp,
-    NewtonShamanskii,
-    Solution,
-    bright_dual,
-    drift,
-    from_dual,
-    ramaswami_dual,
-    solve_g,
-    solve_history,
-    solve_r,
-)
-from jaxmc.files import load_model, read_blocks, read_trace, save_model
-from jaxmc.fitting import (
-    Between,
-    Fit,
-    Minimum,
-    Positive,
-    Replay,
-    Simplex,
-    fit_map,
-    fit_phase_type,
-    log_likelihood,
-    minimize,
-    replay,
-    required_service_rate,
-)
-from jaxmc.processes import (
-    BMAP,
-    MAP,
-    Deterministic,
-    PhaseType,
-    coxian,
-    erlang,
-    exponential,
-    hyperexponential,
-    mmpp,
-    poisson,
-    renewal,
-    superposition,
-)
-from jaxmc.queues import Queue, QueueResult, TimeDistribution
-from jaxmc.status import ConvergenceError, Status, UnstableError
-from jaxmc.sweeps import sweep
+import lazy_loader
 
-__all__ = [
-    "BMAP",
-    "MAP",
-    "Between",
-    "ClosedForm",
-    "ConvergenceError",
-    "CyclicReduction",
-    "Deterministic",
-    "Fit",
-    "FixedPoint",
-    "GIM1Chain",
-    "History",
-    "LevelDistribution",
-    "LowRankDown",
-    "LowRankUp",
-    "MG1Chain",
-    "Minimum",
-    "NewtonShamanskii",
-    "PhaseType",
-    "Positive",
-    "QBDChain",
-    "Queue",
-    "QueueResult",
-    "Replay",
-    "Simplex",
-    "Solution",
-    "Status",
-    "TimeDistribution",
-    "UnstableError",
-    "bright_dual",
-    "coxian",
-    "drift",
-    "erlang",
-    "exponential",
-    "fit_map",
-    "fit_phase_type",
-    "from_dual",
-    "hyperexponential",
-    "load_model",
-    "log_likelihood",
-    "minimize",
-    "mmpp",
-    "poisson",
-    "ramaswami_dual",
-    "read_blocks",
-    "read_trace",
-    "renewal",
-    "replay",
-    "required_service_rate",
-    "save_model",
-    "solve_g",
-    "solve_history",
-    "solve_r",
-    "superposition",
-    "sweep",
-]
+__version__ = "0.2.0"
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,33 +1,36 @@
-"""`jax.jit` for the large programs that a plain call compiles, where the user is waiting."""
+"""How the package compiles its programs."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jaxlib
+from jax.extend.core import get_opaque_trace_state
+
+from jaxmc.arrays import full_precision
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# On jaxlib 0.10, XLA's older CPU code generator is quicker and loses no speed. Later releases
+# have dropped it.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 
-def quick_jit(*static_argnums: int) -> Callable[[Function], Function]:
-    """On jaxlib 0.10, use XLA's older CPU code generator, which is quicker and loses no speed.
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
-    Only an outermost `jit` may have such an option. Later releases have dropped it.
-    """
 
-    def decorate(function: Function) -> Function:
-        jit = functools.partial(jax.jit, function, static_argnums=static_argnums)
-        if not jaxlib.__version__.startswith("0.10."):
-            return cast(Function, jit())
-        from jax._src.core import trace_state_clean
+def kernel(function: Function) -> Function:
+    """Compile `function`, with products at full precision. Keyword-only parameters are static."""
+    parameters = inspect.signature(function).parameters.values()
+    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    jit = functools.partial(jax.jit, full_precision(function), static_argnames=static)
+    nested, outermost = jit(), jit(compiler_options=_OPTIONS)
 
-        nested, outermost = jit(), jit(compiler_options={"xla_cpu_use_fusion_emitters": False})
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # Only an outermost `jit` may have compiler options.
+        return (outermost if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
 
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            return (outermost if trace_state_clean() else nested)(*args)
-
-        return cast(Function, call)
-
-    return decorate
+    return cast(Function, call)

@@ -4,6 +4,7 @@ A block marked `python` runs, after those above it on its page. One marked `py` 
 """
 
 import doctest
+import importlib
 import re
 from pathlib import Path
 
@@ -42,6 +43,6 @@ def test_the_functions_of_the_package_are_all_in_the_manual():
 
 
 def test_docstring_examples():
-    results = doctest.testmod(jaxmc.equations.solve)
+    results = doctest.testmod(importlib.import_module("jaxmc.equations.solve"))
     assert results.attempted > 0
     assert results.failed == 0

@@ -8,11 +8,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, full_precision
+from jaxmc.arrays import epsilon
 from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
-from jaxmc.compiling import quick_jit
+from jaxmc.compiling import kernel
 from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
 from jaxmc.equations.blocks import Blocks, to_dense
 from jaxmc.equations.method import Method
@@ -168,8 +168,7 @@ def steady(solution: Solution) -> Status:
     return first_failure(solution.status, (recurrent, Status.UNSTABLE))
 
 
-@quick_jit()
-@full_precision
+@kernel
 def _prepare(chain: Chain) -> tuple[Status, Blocks]:
     fixed = lax.stop_gradient(chain)
     A = to_dense(fixed.A)
@@ -205,15 +204,13 @@ def _unpack(status: Status, solution: Solution | None) -> tuple[Status, Array | 
     return first_failure(status, steady(solution)), solution.value
 
 
-@quick_jit()
-@full_precision
+@kernel
 def _law(chain: Chain, status: Status, solution: Solution | None) -> LevelDistribution:
     status, matrix = _unpack(status, solution)
     return chain._law(status, to_dense(chain.A), matrix)
 
 
-@quick_jit()
-@full_precision
+@kernel
 def _busy_period(chain: Chain, status: Status, solution: Solution | None) -> tuple[Status, Array]:
     status, matrix = _unpack(status, solution)
     times = chain._busy_period(to_dense(chain.A), matrix)

@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import as_orders, as_real, full_precision
-from jaxmc.compiling import quick_jit
+from jaxmc.arrays import as_orders, as_real
+from jaxmc.compiling import kernel
 from jaxmc.pytree import Pytree
 from jaxmc.status import Status, holds_numbers, is_traced, nan_unless
 
@@ -25,9 +25,8 @@ def measure(method: Method) -> Method:
     result for each member, along leading axes.
     """
 
-    @quick_jit(0)
-    @full_precision
-    def compiled(options: tuple, law: "Distribution", *arrays: Array) -> Any:
+    @kernel
+    def compiled(law: "Distribution", *arrays: Array, options: tuple) -> Any:
         def of_member(law: Distribution) -> Any:
             return nan_unless(law.status.ok, method(law, *arrays, **dict(options)))
 
@@ -37,7 +36,7 @@ def measure(method: Method) -> Method:
 
     @functools.wraps(method)
     def call(law: "Distribution", *arrays: Array, **options: Any) -> Any:
-        return compiled(tuple(options.items()), law, *arrays)
+        return compiled(law, *arrays, options=tuple(options.items()))
 
     return cast(Method, call)
 

@@ -9,9 +9,9 @@ from jaxtyping import PRNGKeyArray
 from scipy.special import expit
 
 from jaxmc.cli.common import print_table
-from jaxmc.fitting import replay
 from jaxmc.processes import MAP, Deterministic, PhaseType
 from jaxmc.queues import Queue
+from jaxmc.simulation.replay import replay
 
 _SOURCES = ("replay", "model", "Poisson")
 # The search for a load covers log-odds within this of 0, and ends within 1e-4 of the answer.

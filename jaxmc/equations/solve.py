@@ -10,8 +10,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.arrays import as_real, full_precision
-from jaxmc.compiling import quick_jit
+from jaxmc.arrays import as_real
+from jaxmc.compiling import kernel
 from jaxmc.equations.blocks import Blocks, BlocksLike, as_blocks, dimensions, to_dense
 from jaxmc.equations.default import default_method
 from jaxmc.equations.implicit import as_solution
@@ -114,14 +114,15 @@ def _solve(
     init = _check_options(m, method, init, tol, max_steps)
     method = method or default_method(blocks, init is not None)
     history = _history_length(m, max_steps) if keep_history else None
-    options = (blocks, init, tol, max_steps, for_r, bool(continuous), method, history)
-    if method.has_rescue and not keep_history and not is_traced(options[:4]):
+    values = (blocks, init, tol, max_steps)
+    options = {"for_r": for_r, "continuous": bool(continuous), "method": method, "history": history}
+    if method.has_rescue and not keep_history and not is_traced(values):
         # Few chains need the Krylov steps, which are a quarter of the time to compile.
-        solution, _ = _kernel(*options, False)
+        solution, _ = _kernel(*values, **options, rescue=False)
         if _code(solution) == 0:
             return solution, None
         refuse_invalid(solution.status, blocks, continuous)
-    solution, log = _kernel(*options, True)
+    solution, log = _kernel(*values, **options, rescue=True)
     if _code(solution):
         refuse_invalid(solution.status, blocks, continuous)
         if not keep_history:
@@ -135,13 +136,13 @@ def _code(solution: Solution) -> int | None:
     return None if traced else np.asarray(solution.status.code).item()
 
 
-@quick_jit(4, 5, 6, 7, 8)
-@full_precision
+@kernel
 def _kernel(
     blocks: Blocks,
     init: Array | None,
     tol: Array | None,
     max_steps: Array | None,
+    *,
     for_r: bool,
     continuous: bool,
     method: Method,

@@ -14,13 +14,14 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.arrays import whole_number
 from jaxmc.fitting import families, matching
-from jaxmc.fitting.data import as_times, bin_times, require_variation, without_ties
+from jaxmc.fitting.data import bin_times, require_variation, without_ties
 from jaxmc.fitting.grid_likelihood import Trace
 from jaxmc.fitting.likelihood import log_likelihood
-from jaxmc.fitting.replay import Service, as_key, as_loads, require_service
 from jaxmc.fitting.result import Fit
 from jaxmc.fitting.search import TOL, Finalists, Search
 from jaxmc.processes import MAP, PhaseType
+from jaxmc.processes.measured import as_times
+from jaxmc.simulation.replay import Service, as_key, as_loads, require_service
 
 # A step costs O(order^3) for each bin, and O(order^4) in BFGS for a MAP: minutes at these orders.
 _MAX_MAP_ORDER = 20

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import as_real, full_precision, namespace
-from jaxmc.compiling import quick_jit
+from jaxmc.arrays import as_real, namespace
+from jaxmc.compiling import kernel
 from jaxmc.linalg.exponential import evolve
 from jaxmc.processes import MAP, PhaseType, checks
 from jaxmc.status import nan_unless
@@ -33,8 +33,7 @@ def log_likelihood(model: MAP | PhaseType, times: Any) -> Float[Array, ""]:
     return _log_likelihood(model, times)
 
 
-@quick_jit()
-@full_precision
+@kernel
 def _log_likelihood(model: MAP | PhaseType, times: Array) -> Array:
     alpha, rates, exits = nan_unless(model.status.ok, model._chain())
 

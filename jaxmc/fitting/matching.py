@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmc.fitting.data import Grid
 from jaxmc.fitting.families import map_blocks, map_loss, map_starts
 from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
-from jaxmc.fitting.replay import Service, replay
 from jaxmc.fitting.search import SCREENING_SEGMENTS, TOL, Finalists, Search
 from jaxmc.linalg import pivoted_inverse, stationary_vector, with_diagonal
 from jaxmc.processes import MAP, Deterministic, PhaseType, erlang, exponential
 from jaxmc.queues import Queue
+from jaxmc.simulation.replay import Service, replay
 
 # Missing every wait by 2% costs 0.01 of log-likelihood for each interval, which is about what
 # separates one local optimum of the likelihood from the next.

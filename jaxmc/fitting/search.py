@@ -13,9 +13,9 @@ import optax
 from jaxtyping import Float
 
 from jaxmc.arrays import whole_number
-from jaxmc.fitting.bfgs import BFGS
-from jaxmc.fitting.descent import ROUND, Descent, Loss, State, progress_bar
 from jaxmc.fitting.grid_likelihood import Trace
+from jaxmc.optimize.bfgs import BFGS
+from jaxmc.optimize.descent import ROUND, Descent, Loss, State, progress_bar
 from jaxmc.status import ConvergenceError
 
 # A descent, and its best loss after each step so far.

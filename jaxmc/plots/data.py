@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxmc.fitting import Fit
-from jaxmc.fitting.data import as_times, require_variation
+from jaxmc.fitting.data import require_variation
 from jaxmc.plots.canvas import DASHES, Axes, finish, labelled, new_axes, plain
 from jaxmc.processes import MAP, PhaseType
+from jaxmc.processes.measured import as_times
 
 _POINTS = 200
 # Longer lags than this share of the data have too few pairs to estimate a correlation.

@@ -9,12 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmc.arrays import as_real
-from jaxmc.fitting import Replay
-from jaxmc.fitting.replay import as_loads
 from jaxmc.plots.canvas import DASHES, Axes, finish, labelled, new_axes, plain
 from jaxmc.processes import exponential
 from jaxmc.processes.law import Law
 from jaxmc.queues import Queue
+from jaxmc.simulation.replay import Replay, as_loads
 
 
 def wait_against_load(

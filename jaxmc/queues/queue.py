@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.arrays import epsilon, full_precision, sum_tolerance, whole_number
+from jaxmc.arrays import epsilon, sum_tolerance, whole_number
 from jaxmc.chains.qbd import require_room
-from jaxmc.compiling import quick_jit
+from jaxmc.compiling import kernel
 from jaxmc.processes import BMAP, MAP, Deterministic, PhaseType, renewal
 from jaxmc.pytree import Pytree, static
 from jaxmc.queues.deterministic import solve_fixed_arrivals, solve_fixed_service
@@ -100,9 +100,9 @@ class Queue(Pytree):
             ValueError: The series was cut too early, or the chain could not be solved. With
                 traced parameters these are a `status` and NaN instead.
         """
-        result = _solve(self, self._first_cut(terms))
+        result = _solve(self, terms=self._first_cut(terms))
         while terms is None and result.terms is not None and _could_be_longer(result):
-            result = _solve(self, min(_GROWTH * result.terms, _MOST_TERMS_UNASKED))
+            result = _solve(self, terms=min(_GROWTH * result.terms, _MOST_TERMS_UNASKED))
         if not is_traced((self, result.status)) and not np.asarray(result.status.code) == 0:
             raise _failure(result)
         return result
@@ -154,9 +154,8 @@ def _letters(process: Process) -> str:
     return "M" if process.order == 1 else "MAP" if isinstance(process, MAP) else "PH"
 
 
-@quick_jit(1)
-@full_precision
-def _solve(queue: Queue, terms: int | None) -> QueueResult:
+@kernel
+def _solve(queue: Queue, *, terms: int | None) -> QueueResult:
     given = first_failure(queue.arrivals.status, queue.service.status)
     # A model is no more exact than its narrower part.
     dtype = min(queue.arrivals.dtype, queue.service.dtype, key=lambda dtype: dtype.itemsize)

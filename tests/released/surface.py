@@ -40,12 +40,15 @@ def members(cls):
     return found
 
 
-def calls():
-    """The parameters of every public name and member, by dotted name."""
+def calls(wanted=None):
+    """The parameters of every public name and member, or of those `wanted`, by dotted name."""
     found = {}
     for module in (jaxmc, jaxmc.plots):
         for name in module.__all__:
-            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            path = f"{module.__name__}.{name}"
+            if wanted is not None and path not in wanted:
+                continue
+            thing = getattr(module, name)
             found[path] = parameters(thing) if callable(thing) else None
             if inspect.isclass(thing) and not issubclass(thing, Exception):
                 found |= {f"{path}.{key}": value for key, value in members(thing).items()}

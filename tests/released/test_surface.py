@@ -19,9 +19,10 @@ def breaks(old, new):
         now = new[places[before["name"]]] if before["name"] in places else None
         if now is None or now.get("default") != before.get("default", now.get("default")):
             broken.append(before["name"])
-        elif before["kind"] != "KEYWORD_ONLY":
-            if (now["kind"], places[now["name"]]) != (before["kind"], place):
-                broken.append(before["name"])
+            continue
+        moved = (now["kind"], places[now["name"]]) != (before["kind"], place)
+        if moved and before["kind"] != "KEYWORD_ONLY":
+            broken.append(before["name"])
     known = {parameter["name"] for parameter in old}
     required = [p["name"] for p in new if "default" not in p and p["kind"] not in OPEN_ENDED]
     return broken + [name for name in required if name not in known]
@@ -30,7 +31,7 @@ def breaks(old, new):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_released_names_and_parameters_remain(release):
     released = {k: v for k, v in json.loads(release.read_text()).items() if " " not in k}
-    today = surface.calls()
+    today = surface.calls(released)
     assert [name for name in released if name not in today] == []
     broken = {name: breaks(old or [], today[name] or []) for name, old in released.items()}
     assert {name: found for name, found in broken.items() if found} == {}

@@ -5,6 +5,7 @@ the way back. Since no step holds a search of its own, starts run in step under 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,8 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from tqdm import tqdm
 
 from jaxmc.arrays import epsilon, full_precision
-from jaxmc.compiling import quick_jit
-from jaxmc.fitting.bfgs import BFGS
+from jaxmc.optimize.bfgs import BFGS
 
 Loss = Callable[..., Array]
 
@@ -73,7 +73,7 @@ class Descent:
             point, unknown, zeros, zeros, zero + 1, memory, point, unknown, zero, none, none, no, no
         )
 
-    @quick_jit(0, 4)
+    @functools.partial(jax.jit, static_argnames=("self", "size"))
     @full_precision
     def advance(self, states: State, data: tuple, limit: int, size: int) -> tuple[State, Array]:
         """Take up to `size` steps in each of a batch of descents, and none past step `limit`.

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxmc.arrays import whole_number
-from jaxmc.fitting.data import as_times
 from jaxmc.processes import MAP, Deterministic, PhaseType, checks
+from jaxmc.processes.measured import as_times
 from jaxmc.pytree import Pytree
 
 Service = PhaseType | Deterministic | MAP

@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon, sum_tolerance, whole_number
-from jaxmc.compiling import quick_jit
-from jaxmc.fitting.replay import Service, require_service
+from jaxmc.compiling import kernel
 from jaxmc.processes import checks, exponential
 from jaxmc.processes.law import Law
 from jaxmc.queues import Queue
+from jaxmc.simulation.replay import Service, require_service
 from jaxmc.status import ConvergenceError, is_traced, nan_unless
 
 # Strides that double reach any odds in 10 steps, and the secant steps then take about as many.
@@ -60,7 +60,7 @@ def required_service_rate(
     checks.enforce(rules)
     servers = whole_number("servers", servers, 1)
     goal = nan_unless(checks.verdict(rules).ok, (target, 1 - q))
-    rate = _rate(arrivals, service, *goal, servers, include_service)
+    rate = _rate(arrivals, service, *goal, servers=servers, include_service=include_service)
     if not is_traced(rate) and np.isnan(rate):
         # If the queue is at fault, solving it on concrete values raises an error that says why.
         _late_share(
@@ -81,9 +81,15 @@ def _late_share(
     return (result.sojourn if include_service else result.wait).sf(target)
 
 
-@quick_jit(4, 5)
+@kernel
 def _rate(
-    arrivals: Any, service: Service, target: Array, late: Array, servers: int, include_service: bool
+    arrivals: Any,
+    service: Service,
+    target: Array,
+    late: Array,
+    *,
+    servers: int,
+    include_service: bool,
 ) -> Array:
     """Search over x = log(1 / load - 1), where every value gives a stable queue."""
     saturating = arrivals.rate / servers

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.arrays import as_real, namespace, sum_tolerance, whole_number
-from jaxmc.fitting.bfgs import BFGS
-from jaxmc.fitting.constraints import Constraint
-from jaxmc.fitting.descent import ROUND, Descent, State, progress_bar
+from jaxmc.optimize.bfgs import BFGS
+from jaxmc.optimize.constraints import Constraint
+from jaxmc.optimize.descent import ROUND, Descent, State, progress_bar
 from jaxmc.processes import checks
 from jaxmc.processes.sampling import no_derivative
 from jaxmc.pytree import Pytree

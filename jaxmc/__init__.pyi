@@ -1,0 +1,133 @@
+from .chains import GIM1Chain, LevelDistribution, MG1Chain, QBDChain
+from .chains.non_skip_free import NonSkipFreeChain
+from .equations import (
+    ClosedForm,
+    CyclicReduction,
+    FixedPoint,
+    History,
+    LowRankDown,
+    LowRankUp,
+    NewtonShamanskii,
+    Solution,
+    bright_dual,
+    drift,
+    from_dual,
+    ramaswami_dual,
+    solve_g,
+    solve_history,
+    solve_r,
+)
+from .files import Log, load_model, read_blocks, read_log, read_trace, save_model
+from .fitting import Fit, fit_map, fit_phase_type, log_likelihood
+from .optimize.constraints import Between, Positive, Simplex
+from .optimize.minimize import Minimum, minimize
+from .planning.plan import Plan, plan
+from .planning.servers import required_servers
+from .planning.service_rate import required_service_rate
+from .processes import (
+    BMAP,
+    MAP,
+    Deterministic,
+    Empirical,
+    Gamma,
+    LogNormal,
+    PhaseType,
+    Uniform,
+    Weibull,
+    coxian,
+    erlang,
+    exponential,
+    hyperexponential,
+    mmpp,
+    poisson,
+    renewal,
+    superposition,
+)
+from .processes.discrete import DiscreteMAP, DiscretePhaseType
+from .processes.marked import MarkedMAP
+from .queues import Queue, QueueResult, TimeDistribution
+from .queues.fluid import FluidQueue, FluidResult
+from .queues.multiclass import MulticlassQueue, MulticlassResult
+from .simulation.replay import Replay, replay
+from .simulation.simulate import Simulation, simulate
+from .status import ConvergenceError, Status, UnstableError
+from .sweeps import sweep
+
+__version__: str
+
+__all__ = [
+    "BMAP",
+    "MAP",
+    "Between",
+    "ClosedForm",
+    "ConvergenceError",
+    "CyclicReduction",
+    "Deterministic",
+    "DiscreteMAP",
+    "DiscretePhaseType",
+    "Empirical",
+    "Fit",
+    "FixedPoint",
+    "FluidQueue",
+    "FluidResult",
+    "GIM1Chain",
+    "Gamma",
+    "History",
+    "LevelDistribution",
+    "Log",
+    "LogNormal",
+    "LowRankDown",
+    "LowRankUp",
+    "MG1Chain",
+    "MarkedMAP",
+    "Minimum",
+    "MulticlassQueue",
+    "MulticlassResult",
+    "NewtonShamanskii",
+    "NonSkipFreeChain",
+    "PhaseType",
+    "Plan",
+    "Positive",
+    "QBDChain",
+    "Queue",
+    "QueueResult",
+    "Replay",
+    "Simplex",
+    "Simulation",
+    "Solution",
+    "Status",
+    "TimeDistribution",
+    "Uniform",
+    "UnstableError",
+    "Weibull",
+    "bright_dual",
+    "coxian",
+    "drift",
+    "erlang",
+    "exponential",
+    "fit_map",
+    "fit_phase_type",
+    "from_dual",
+    "hyperexponential",
+    "load_model",
+    "log_likelihood",
+    "minimize",
+    "mmpp",
+    "plan",
+    "poisson",
+    "ramaswami_dual",
+    "read_blocks",
+    "read_log",
+    "read_trace",
+    "renewal",
+    "replay",
+    "required_servers",
+    "required_service_rate",
+    "save_model",
+    "simulate",
+    "solve_g",
+    "solve_history",
+    "solve_r",
+    "superposition",
+    "sweep",
+]

@@ -1,0 +1,1 @@
+"""Minimising a loss under constraints."""

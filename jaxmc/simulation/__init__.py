@@ -1,0 +1,1 @@
+"""Queues run customer by customer: on a log, or on random draws."""
