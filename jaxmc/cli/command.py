@@ -1,7 +1,10 @@
-"""Parse the command line, run a subcommand, and turn any failure into one line."""
+"""Parse the command line, run a subcommand, and turn any failure into one line.
+
+A subcommand is a module with `add_arguments(parser)` and `run(options)`, whose docstring is its
+help. It imports NumPy and JAX only once `run` is called, so that `--help` answers at once.
+"""
 
 import argparse
-import importlib.metadata
 import io
 import os
 import re
@@ -10,11 +13,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import jax
-
+from jaxmc import __version__
 from jaxmc.cli import fit, solve
 from jaxmc.cli.common import printable
 
+_COMMANDS = {"solve": solve, "fit": fit}
 # What a shell reports for a process that was interrupted, and for one whose reader has gone.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
@@ -27,7 +30,6 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in 64-bit precision, and return its exit status."""
     options = _parser().parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -40,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            options.run(options)
+            _run(options)
         sys.stdout.flush()
         return 0
     except KeyboardInterrupt:
@@ -53,27 +55,47 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
     except MemoryError:
         tell("error", "out of memory")
-    except (ValueError, ImportError, jax.errors.JaxRuntimeError) as error:
+    except (ValueError, ImportError) as error:
         tell("error", error)
     return 1
 
 
+def _run(options: argparse.Namespace) -> None:
+    # XLA logs a page about the processor's features for each program that it loads from the cache.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import jax
+
+    from jaxmc.cli.cache import compilation_cache
+
+    jax.config.update("jax_enable_x64", True)
+    try:
+        with compilation_cache(enabled=not options.no_cache):
+            options.run(options)
+    except jax.errors.JaxRuntimeError as error:
+        raise ValueError(error) from error
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxmc", description="Structured Markov chains and queues.")
-    parser.add_argument("--version", action="version", version=f"jaxmc {_version()}")
+    parser.add_argument("--version", action="version", version=f"jaxmc {__version__}")
+    _add_no_cache(parser, default=False)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in {"solve": solve, "fit": fit}.items():
+    for name, module in _COMMANDS.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
+        _add_no_cache(command, default=argparse.SUPPRESS)
         command.set_defaults(run=module.run)
     return parser
 
 
-def _version() -> str:
-    try:
-        return importlib.metadata.version("jaxmc")
-    except importlib.metadata.PackageNotFoundError:
-        return "(not installed)"
+def _add_no_cache(parser: argparse.ArgumentParser, default: object) -> None:
+    """The flag may come before the command's name or after it."""
+    parser.add_argument(
+        "--no-cache",
+        action="store_true",
+        default=default,
+        help="neither read nor keep compiled programs in your cache folder",
+    )
 
 
 def _in_flags(message: str, options: argparse.Namespace) -> str:

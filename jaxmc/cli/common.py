@@ -1,7 +1,7 @@
 """What the subcommands share: options for text files, checks on output, and printing."""
 
 import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,20 @@ def add_text_options(group: argparse._ArgumentGroup) -> None:
         help="one character, 'tab', or 'space' for any run of blanks",
     )
     group.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ','")
+
+
+def number(meaning: str, is_valid: Callable[[float], bool]) -> Callable[[str], float]:
+    """A parser that refuses a bad option before the work, not after it."""
+
+    def parse(text: str) -> float:
+        try:
+            if is_valid(float(text)):
+                return float(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {meaning}, got {text!r}")
+
+    return parse
 
 
 def pick(options: argparse.Namespace, names: str) -> dict[str, Any]:

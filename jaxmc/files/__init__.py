@@ -1,7 +1,5 @@
-"""Blocks, traces and models in files."""
+"""Blocks, logs and models in files. Names load on first use, since only models need JAX."""
 
-from jaxmc.files.blocks import read_blocks
-from jaxmc.files.models import load_model, save_model
-from jaxmc.files.trace import read_trace
+import lazy_loader
 
-__all__ = ["load_model", "read_blocks", "read_trace", "save_model"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

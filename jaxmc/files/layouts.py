@@ -1,11 +1,11 @@
 """The ways in which people keep A_0, ..., A_N in one array."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Layout = Literal["side-by-side", "stacked", "blocks-first", "blocks-last"]
+from jaxmc.files.choices import Layout
 
 # Rows typed to three decimals still come this close to their sum.
 _ROUGHLY = 0.01

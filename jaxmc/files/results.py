@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.files.choices import RESULT_SUFFIXES
 from jaxmc.files.disk import PathLike, write_bytes
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
-SUFFIXES = (".npy", ".npz", ".mat", *_SEPARATORS)
 
 
 def result_format(path: PathLike) -> str:
     """The suffix of `path`, if it is one that can be written."""
     suffix = Path(path).suffix.lower()
-    if suffix not in SUFFIXES:
-        raise ValueError(f"cannot write {path}: the name must end in one of {', '.join(SUFFIXES)}")
+    if suffix not in RESULT_SUFFIXES:
+        endings = ", ".join(RESULT_SUFFIXES)
+        raise ValueError(f"cannot write {path}: the name must end in one of {endings}")
     return suffix
 
 

@@ -12,6 +12,7 @@ from jaxmc.files.cells import Kind, Locator, kind_of, plain_numbers, quote, unre
 from jaxmc.files.columns import Meaning, choose_column, infer_meaning, name_of
 from jaxmc.files.dates import SECOND, nanoseconds
 from jaxmc.files.disk import PathLike, decode, naming, read_bytes
+from jaxmc.files.log import Log
 from jaxmc.files.table import Table, extent, find_table
 
 Ties = Literal["keep", "merge", "spread"]
@@ -175,3 +176,9 @@ def _resolve_ties(gaps: Floats, ties: Ties) -> Floats:
     run = np.cumsum(np.append(True, gaps > 0)) - 1
     place = np.arange(len(run)) - np.searchsorted(run, run)
     return gaps + positive.min() * np.diff((place + 0.5) / np.bincount(run)[run])
+
+
+def read_log(path: PathLike, **options: Any) -> Log:
+    """Read the arrivals of a log, with the options of `read_trace`."""
+    intervals = read_trace(path, **options)
+    return Log(np.append(0, np.cumsum(intervals)), intervals=intervals)

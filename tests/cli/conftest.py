@@ -1,6 +1,16 @@
+import platformdirs
 import pytest
 
 from jaxmc.cli import main
+
+
+@pytest.fixture(autouse=True)
+def cache_folder(monkeypatch, tmp_path_factory):
+    """Where commands keep compiled programs, in place of the user's own folder."""
+    home = tmp_path_factory.mktemp("home")
+    for name in ("HOME", "XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(name, str(home))
+    return platformdirs.user_cache_path("jaxmc", appauthor=False)
 
 
 @pytest.fixture

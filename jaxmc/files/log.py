@@ -1,0 +1,73 @@
+"""The record of a log: its arrivals, their service times and classes, and how they were read."""
+
+import dataclasses
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.files.choices import Unit
+
+Floats = NDArray[np.float64]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Log:
+    """Requests in their order of arrival. `read_log` returns one, or build it from arrays.
+
+    Attributes:
+        times: When each of the n requests arrived. `read_log` counts from the first of them, or
+            from the start of observation if that is known.
+        service_times: How long each was served, in the unit of `times`, or None.
+        classes: The class of each, as text, or None.
+        intervals: The n - 1 times between arrivals. Where the start of observation is known, the
+            time until the first arrival comes before them.
+        clock: The local date and time of each arrival, or None if the log does not tell.
+        tick: The resolution of the log's clock, in the unit of `times`. 0 stands for exact.
+        unit: The unit of time, such as "s", or None if the log does not tell.
+        left_out: For each reason, the number of rows of the file that are not among the requests.
+        notes: For each topic, what the reader worked out or assumed, in words.
+
+    Example:
+        >>> jaxmc.Log([0.0, 2.0, 5.0], service_times=[1.0, 4.0, 1.0]).intervals
+        array([2., 3.])
+    """
+
+    times: Floats
+    service_times: Floats | None = None
+    classes: NDArray[np.object_] | None = None
+    _: dataclasses.KW_ONLY
+    intervals: Floats = cast(Any, None)  # noqa: RUF009
+    clock: NDArray[np.datetime64] | None = None
+    tick: float = 0.0
+    unit: Unit | None = None
+    left_out: dict[str, int] = dataclasses.field(default_factory=dict)
+    notes: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        dtypes = {"times": float, "service_times": float, "classes": object, "clock": "M8[ns]"}
+        for name, dtype in dtypes.items():
+            if (given := getattr(self, name)) is None:
+                continue
+            if dtype is float and np.asarray(given).dtype.kind in "mM":
+                raise ValueError(f"{name} must be numbers; divide by np.timedelta64(1, 's')")
+            object.__setattr__(self, name, values := np.asarray(given, cast(Any, dtype)))
+            if values.shape != (self.times.size,):
+                raise ValueError(
+                    f"{name} must have one entry for each of the {self.times.size} arrivals, "
+                    f"got shape {values.shape}"
+                )
+        if not np.isfinite(self.times).all() or (np.diff(self.times) < 0).any():
+            raise ValueError("times must be finite and in order; for intervals, pass their cumsum")
+        service = self.service_times
+        if service is not None and not (np.isfinite(service) & (service >= 0)).all():
+            raise ValueError("service_times must be finite and not negative; leave such rows out")
+        intervals = np.diff(self.times) if self.intervals is None else self.intervals
+        object.__setattr__(self, "intervals", np.asarray(intervals, float))
+
+    @property
+    def time_of_day(self) -> Floats | None:
+        """The seconds since local midnight at each arrival, or None without a `clock`."""
+        if self.clock is None:
+            return None
+        return (self.clock - self.clock.astype("M8[D]")) / np.timedelta64(1, "s")
