@@ -10,7 +10,10 @@ from jaxmc.queues.times import TimeDistribution
 
 
 class Outcome(NamedTuple):
-    """`number` carries the status. A model without the laws of its times leaves them out."""
+    """`number` carries the status. A model without the laws of its times leaves them out.
+
+    `utilization` is by default the throughput times the mean service time for each server.
+    """
 
     number: LevelDistribution
     throughput: Array
@@ -18,6 +21,8 @@ class Outcome(NamedTuple):
     sojourn: TimeDistribution | None = None
     loss: Array | float = 0.0
     lost_mass: Array | float = 0.0
+    abandon: Array | float = 0.0
+    utilization: Array | None = None
 
 
 def mean_wait(number: LevelDistribution, servers: int, throughput: Array) -> Array:

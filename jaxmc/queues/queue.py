@@ -2,214 +2,172 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance, whole_number
-from jaxmc.chains.qbd import require_room
-from jaxmc.compiling import kernel
-from jaxmc.processes import BMAP, MAP, Deterministic, PhaseType, renewal
+from jaxmc.processes import checks
+from jaxmc.processes.law import Law
 from jaxmc.pytree import Pytree, static
-from jaxmc.queues.deterministic import solve_fixed_arrivals, solve_fixed_service
-from jaxmc.queues.markovian import solve_batches, solve_finite, solve_markovian
-from jaxmc.queues.outcome import Outcome, mean_wait
+from jaxmc.queues import arguments
+from jaxmc.queues.kendall import letter
 from jaxmc.queues.result import QueueResult
-from jaxmc.queues.servers import server_phases
-from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import (
-    ConvergenceError,
-    Status,
-    UnstableError,
-    first_failure,
-    is_traced,
-    nan_unless,
-)
-
-Process = PhaseType | Deterministic | MAP | BMAP
-
-# A solve costs some hundred products of this order, which is about a minute on two cores.
-MAX_PHASES = 2000
-# Poisson counts pass 64 with a chance below rounding until their mean is 17. At a load below 1,
-# twelve of the largest batch in one service are as rare.
-_TERMS, _TERMS_PER_MEMBER = 64, 12
-# The series costs the square of its length: seconds at the first of these, minutes at the second.
-_MOST_TERMS_UNASKED, MAX_TERMS = 4096, 32768
-# Each longer series is compiled anew, so few lengths should be tried.
-_GROWTH = 4
-
-_COVERED = (
-    "The queues that are covered are MAP/PH/c and MAP/MAP/1, with or without a capacity, and "
-    "BMAP/PH/1, BMAP/MAP/1, MAP/D/1, BMAP/D/1 and D/PH/1 without one. A PhaseType law may stand "
-    "for a MAP, and an Erlang law of high order comes close to D."
-)
+from jaxmc.queues.solving import solve
+from jaxmc.status import Status, first_failure, is_traced
 
 
 class Queue(Pytree):
     """A first-come, first-served queue.
 
+    Any queue that has a meaning can be made, and `simulate` takes them all. `solve` takes those
+    in the manual's table of models.
+
     Args:
         arrivals: A `MAP` or `BMAP`, or the law of independent intervals between arrivals.
         service: The law of independent service times, or a `MAP` of successive ones, whose
             phase stands still while the server is idle.
-        servers: The number of identical servers.
+        servers: The number of identical servers, or `inf`.
         capacity: The most that the system holds, those in service included. `None` is no limit.
+        max_servers: A bound on `servers`, which may then be traced.
+        patience: The law of how long a customer waits for service to start before leaving.
+        speeds: `speeds[n - 1]` is the speed of each busy server while n are busy. There is an
+            entry for each of `servers`, or of `max_servers` if that is given.
+        population: The number of sources. `arrivals` is then the Poisson stream of one source
+            that has no customer in the system.
+        service_batch: The least and the most customers that one server serves together.
+
+    Example:
+        >>> queue = jaxmc.Queue(jaxmc.poisson(9.0), jaxmc.exponential(1.0), servers=10, capacity=20)
+        >>> queue.model
+        'M/M/10/20'
     """
 
-    arrivals: Process
-    service: Process
-    servers: int = static()
+    arrivals: Any
+    service: Any
+    servers: Any = static()
     capacity: int | None = static()
+    max_servers: int | None = static()
+    patience: Law | None
+    speeds: Float[Array, " servers"] | None
+    population: int | None = static()
+    service_batch: tuple[int, int] | None = static()
 
     def __init__(
-        self, arrivals: Process, service: Process, servers: int = 1, capacity: int | None = None
+        self,
+        arrivals: Law,
+        service: Law,
+        servers: float | Array = 1,
+        capacity: float | None = None,
+        *,
+        max_servers: int | None = None,
+        patience: Law | None = None,
+        speeds: Any = None,
+        population: int | None = None,
+        service_batch: tuple[int, int] | None = None,
     ) -> None:
-        for name, process in (("arrivals", arrivals), ("service", service)):
-            if not isinstance(process, Process):
-                raise ValueError(
-                    f"{name} must be a PhaseType, Deterministic, MAP or BMAP, got "
-                    f"{type(process).__name__}; "
-                    "write a rate as poisson(rate) or exponential(rate)"
-                )
-        servers = whole_number("servers", servers, 1)
-        if isinstance(capacity, float) and capacity == np.inf:
+        arguments.require_processes(arrivals, service, patience)
+        if max_servers is not None:
+            max_servers = arguments.count("max_servers", max_servers, 1)
+        number = arguments.server_count(servers, max_servers)
+        traced = is_traced(number)
+        if capacity is None or arguments.is_infinite(capacity):
             capacity = None
-        if capacity is not None:
-            capacity = whole_number("capacity, which counts those in service,", capacity, servers)
-        self._set(arrivals=arrivals, service=service, servers=servers, capacity=capacity)
-        self._require_covered()
-        self._require_small()
+        elif not traced and number == np.inf:
+            raise ValueError(
+                "a capacity leaves no use for servers=inf; set servers to the capacity"
+            )
+        else:
+            name = "capacity, which counts those in service,"
+            capacity = arguments.count(name, capacity, 1 if traced else number)
+        if speeds is not None:
+            speeds = arguments.speed_table(speeds, max_servers or number)
+        if population is not None:
+            population = arguments.source_count(population, arrivals)
+        if service_batch is not None:
+            room = min(capacity or np.inf, population or np.inf)
+            service_batch = arguments.batch_limits(service_batch, room)
+        object.__setattr__(self, "__class__", _TracedQueue if traced else _plain(type(self)))
+        self._set(arrivals=arrivals, service=service, servers=number, capacity=capacity)
+        self._set(max_servers=max_servers, patience=patience, speeds=speeds)
+        self._set(population=population, service_batch=service_batch)
 
     @property
     def model(self) -> str:
-        """The queue in Kendall's notation, such as MAP/PH/2/10."""
-        parts = _letters(self.arrivals), _letters(self.service), self.servers, self.capacity
-        return "/".join(str(part) for part in parts if part is not None)
+        """The queue in Kendall's notation, such as MAP/PH/2/10.
+
+        A population is a fifth part, patience follows a plus sign, and a traced `servers` is c.
+        """
+        service = letter(self.service)
+        if self.service_batch is not None:
+            service = "{}[{},{}]".format(service, *self.service_batch)
+        parts = [letter(self.arrivals), service, "c" if self._is_traced else self.servers]
+        if self.population is not None:
+            parts += [self.capacity or "", self.population]
+        elif self.capacity is not None:
+            parts += [self.capacity]
+        patience = "" if self.patience is None else f"+{letter(self.patience)}"
+        return "/".join(map(str, parts)) + patience
 
     def solve(self, *, terms: int | None = None) -> QueueResult:
         """The steady state.
 
         Args:
-            terms: For a model with a deterministic time, how many blocks to keep of the series
-                that counts events in that time. By default it is 64, or 12 times the largest
-                batch, and grows until next to no mass is lost. Under `jit` or `vmap` it cannot
-                grow, and lost mass gives the status `TRUNCATED`.
+            terms: For a model with an endless series of blocks or of levels, how many to keep.
+                By default the series grows until next to no mass is lost. Under `jit` or `vmap`
+                it cannot grow, and lost mass gives the status `TRUNCATED`.
 
         Raises:
-            UnstableError: The capacity is unlimited and the load is 1 or more.
-            ValueError: The series was cut too early, or the chain could not be solved. With
-                traced parameters these are a `status` and NaN instead.
+            UnstableError: Nothing limits the number in the system, and the load is 1 or more.
+            ValueError: No exact method covers the queue, or it is too large. Or the series was
+                cut too early, or the chain could not be solved: with traced parameters these
+                two are a `status` and NaN instead.
+
+        Example:
+            >>> result = jaxmc.Queue(jaxmc.poisson(0.5), jaxmc.exponential(1.0)).solve()
+            >>> print(f"{result.wait.mean():.3f}")
+            1.000
         """
-        result = _solve(self, terms=self._first_cut(terms))
-        while terms is None and result.terms is not None and _could_be_longer(result):
-            result = _solve(self, terms=min(_GROWTH * result.terms, _MOST_TERMS_UNASKED))
-        if not is_traced((self, result.status)) and not np.asarray(result.status.code) == 0:
-            raise _failure(result)
-        return result
+        return solve(self, terms)
 
-    def _first_cut(self, terms: int | None) -> int | None:
-        if not isinstance(self.arrivals, Deterministic) | isinstance(self.service, Deterministic):
-            return None
-        largest = self.arrivals.D.shape[-3] - 1 if isinstance(self.arrivals, BMAP) else 1
-        if terms is None:
-            terms = max(_TERMS, _TERMS_PER_MEMBER * largest)
-        terms = whole_number("terms", terms, largest + 2)
-        if terms > MAX_TERMS:
-            raise ValueError(f"the series needs {terms:,} terms, past the limit of {MAX_TERMS:,}")
-        require_room(terms, self._phases())
-        return terms
+    @property
+    def _is_traced(self) -> bool:
+        return isinstance(self, _TracedQueue)
 
-    def _require_covered(self) -> None:
-        arrivals, service = self.arrivals, self.service
-        plain = self.servers == 1 and self.capacity is None
-        if isinstance(arrivals, Deterministic):
-            covered = plain and isinstance(service, PhaseType)
-        elif isinstance(arrivals, BMAP) or isinstance(service, Deterministic):
-            covered = plain
-        else:
-            covered = self.servers == 1 or isinstance(service, PhaseType)
-        if not covered or isinstance(service, BMAP):
-            raise ValueError(f"{self.model} is not covered. {_COVERED}")
+    def _features(self) -> list[str]:
+        """The keys of `kendall.FEATURES` that this queue has."""
+        infinite = not self._is_traced and self.servers == np.inf
+        present = {
+            "servers": self._is_traced or 1 < self.servers < np.inf,
+            "infinite": infinite,
+            "max_servers": self._is_traced,
+            "capacity": self.capacity is not None,
+            "patience": letter(self.patience) == "M",
+            "general patience": letter(self.patience) not in ("M", None),
+            "speeds": self.speeds is not None,
+            "population": self.population is not None,
+            "service_batch": self.service_batch is not None,
+        }
+        return [name for name, has in present.items() if has]
 
-    def _require_small(self) -> None:
-        if (phases := self._phases()) > MAX_PHASES:
-            raise ValueError(
-                f"this {self.model} queue has {phases:,} phases, past the limit of "
-                f"{MAX_PHASES:,}; use fewer servers, or processes of lower order"
-            )
-        require_room((self.capacity or self.servers) + 1, phases)
-
-    def _phases(self) -> int:
-        count = 1 if isinstance(self.arrivals, Deterministic) else self.arrivals.order
-        if isinstance(self.service, PhaseType | MAP):
-            count *= server_phases(self.service, self.servers)
-        return count
+    def _status(self) -> Status:
+        """Whether the parts that a trace kept from being checked are valid."""
+        laws = [law for law in (self.arrivals, self.service, self.patience) if law is not None]
+        found: list[Any] = [law.status for law in laws]
+        if self.speeds is not None:
+            found.append(checks.verdict([checks.positive("speeds", self.speeds)]))
+        if self._is_traced:
+            most = min(self.max_servers or np.inf, self.capacity or np.inf)
+            is_count = self.servers == jnp.clip(jnp.round(self.servers), 1, most)
+            found.append((is_count, Status.INVALID_PROCESS))
+        return first_failure(*found)
 
 
-def _letters(process: Process) -> str:
-    if isinstance(process, Deterministic):
-        return "D"
-    if isinstance(process, BMAP):
-        return "BMAP"
-    return "M" if process.order == 1 else "MAP" if isinstance(process, MAP) else "PH"
+class _TracedQueue(Queue):
+    """A queue whose `servers` is a leaf of the pytree, where otherwise it is structure."""
+
+    servers: Float[Array, ""]
+    __init__ = Queue.__init__
 
 
-@kernel
-def _solve(queue: Queue, *, terms: int | None) -> QueueResult:
-    given = first_failure(queue.arrivals.status, queue.service.status)
-    # A model is no more exact than its narrower part.
-    dtype = min(queue.arrivals.dtype, queue.service.dtype, key=lambda dtype: dtype.itemsize)
-    queue = jax.tree.map(lambda leaf: leaf.astype(dtype), queue)
-    work = queue.service.mean() / queue.servers
-    load = queue.arrivals.rate * work
-    stable = (load < 1 - sum_tolerance(dtype)) | (queue.capacity is not None)
-
-    outcome = _outcome(queue, first_failure(given, (stable, Status.UNSTABLE)), terms)
-    number, throughput, status = outcome.number, outcome.throughput, outcome.number.status
-    wait = outcome.wait or TimeDistribution(status, mean_wait(number, queue.servers, throughput))
-    sojourn = outcome.sojourn or TimeDistribution(status, wait.mean() + queue.service.mean())
-    # Tying the loss to the load gives it NaN derivatives after a failure, even where it is 0.
-    measures = wait, sojourn, throughput * work, throughput, outcome.loss + 0 * load
-    lost_mass = jnp.asarray(outcome.lost_mass, dtype)
-    return QueueResult(
-        number, *nan_unless(status.ok, measures), status, load, lost_mass, queue.model, terms
-    )
-
-
-def _outcome(queue: Queue, status: Status, terms: Any) -> Outcome:
-    arrivals: Any = renewal(queue.arrivals) if type(queue.arrivals) is PhaseType else queue.arrivals
-    service: Any = queue.service
-    if isinstance(arrivals, Deterministic):
-        return solve_fixed_arrivals(status, arrivals, service, terms)
-    if isinstance(service, Deterministic):
-        return solve_fixed_service(status, arrivals, service, terms)
-    if isinstance(arrivals, BMAP):
-        return solve_batches(status, arrivals, service)
-    if queue.capacity is not None:
-        return solve_finite(status, arrivals, service, queue.servers, queue.capacity)
-    return solve_markovian(status, arrivals, service, queue.servers)
-
-
-def _could_be_longer(result: Any) -> bool:
-    """The aim is well below rounding, so that the far tail keeps its digits too."""
-    if result.terms >= _MOST_TERMS_UNASKED:
-        return False
-    status, lost = jax.lax.stop_gradient((result.status, result.lost_mass))
-    if is_traced((status, lost)) or status not in (Status.OK, Status.TRUNCATED):
-        return False
-    return bool(lost > epsilon(lost.dtype) ** 2)
-
-
-def _failure(result: QueueResult) -> ValueError:
-    if result.status == Status.UNSTABLE:
-        return UnstableError(
-            f"the {result.model} queue has no steady state: its load is {float(result.load):.6g}, "
-            "and must be below 1; speed up the service, add servers, or set a capacity"
-        )
-    if result.status == Status.TRUNCATED:
-        return ValueError(
-            f"cutting the series of {result.model} at {result.terms:,} terms loses a probability "
-            f"of {float(result.lost_mass):.3g}; pass a larger terms= to solve()"
-        )
-    kind = ValueError if result.status == Status.INVALID_PROCESS else ConvergenceError
-    return kind(f"the {result.model} queue could not be solved. {result.status}")
+def _plain(cls: type) -> type:
+    return Queue if cls is _TracedQueue else cls

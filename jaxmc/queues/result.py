@@ -17,16 +17,17 @@ class QueueResult(Pytree):
 
     Attributes:
         number: The number in the system at a random time, those in service included.
-        wait: The time from arrival to the start of service, of those who are let in.
+        wait: The time from arrival to the start of service, of those who are served.
         sojourn: Their time from arrival to departure.
         utilization: The mean share of the servers that is busy.
-        throughput: Departures in unit time.
+        throughput: Customers served in unit time.
         loss_probability: The share of arrivals that finds the system full.
         status: Why the rest holds or does not. After a failure all of the above is NaN.
         load: Work offered in unit time, for each server. A failed solve reports it too.
         lost_mass: The probability that the cut of a series has misplaced, or 0.
         model: The queue in Kendall's notation.
-        terms: The length of the series of blocks, for a model with a deterministic time.
+        terms: Where the series of blocks or of levels was cut, if it has no end.
+        abandon_probability: The share of arrivals that runs out of patience and leaves unserved.
     """
 
     number: LevelDistribution
@@ -40,6 +41,7 @@ class QueueResult(Pytree):
     lost_mass: Float[Array, ""]
     model: str = static()
     terms: int | None = static()
+    abandon_probability: Float[Array, ""] | float = 0.0
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -72,6 +74,8 @@ class QueueResult(Pytree):
             "mean sojourn": self.sojourn.mean(),
         }
         rows = [(name, show(value)) for name, value in values.items()]
+        if "+" in self.model:
+            rows.insert(4, ("abandoning", show(self.abandon_probability)))
         failed = jnp.ravel(self.status.code)[~jnp.ravel(self.converged)]
         if len(failed) > 0:
             share = f"{len(failed)} of {self.load.size} failed. " if self.load.ndim else ""

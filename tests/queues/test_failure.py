@@ -17,20 +17,29 @@ MAP, BMAP = QUEUES["MAP/PH/1"].arrivals, QUEUES["BMAP/PH/1"].arrivals
         ((M, M, 0), "servers must be at least 1"),
         ((M, M, 1.5), "servers must be an integer"),
         ((M, M, 3, 2), "counts those in service, must be at least 3"),
-        ((M, D, 2), "M/D/2 is not covered.*MAP/PH/c"),
-        ((M, D, 1, 9), "M/D/1/9 is not covered"),
+        ((M, BMAP), "service cannot be a BMAP"),
+    ],
+)
+def test_a_queue_without_meaning_is_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        Queue(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((M, D, 2, 9), "M/D/2/9 is not covered.*MAP/PH/c/K, needs service of the kind PH"),
         ((D, D), "D/D/1 is not covered"),
         ((M, MAP, 2), "M/MAP/2 is not covered"),
-        ((BMAP, M, 2), "BMAP/M/2 is not covered"),
-        ((M, BMAP), "M/BMAP/1 is not covered"),
         ((MAP, erlang(10, 1.0), 20), "20,030,010 phases, past the limit of 2,000"),
         ((M, M, 1, 10**12), "past the limit"),
         ((M, M, 10**12), "past the limit"),
     ],
 )
-def test_refusals(arguments, message):
-    with pytest.raises(ValueError, match=message):
-        Queue(*arguments)
+def test_a_queue_that_cannot_be_solved_can_be_made(arguments, message):
+    queue = Queue(*arguments)
+    with pytest.raises(ValueError, match=f"{message}.*simulate"):
+        queue.solve()
 
 
 @pytest.mark.parametrize("load", [1.0, 1.25])

@@ -1,0 +1,5 @@
+"""The models in which time counts slots."""
+
+from jaxmc.queues.model import Model
+
+MODELS: tuple[Model, ...] = ()
