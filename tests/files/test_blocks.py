@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from jaxmc import read_blocks
 from jaxmc.files import disk
-from jaxmc.files.results import SUFFIXES, write_result
+from jaxmc.files.choices import RESULT_SUFFIXES
+from jaxmc.files.results import write_result
 
 
 def random_blocks(count, m, seed=0):
@@ -178,7 +179,7 @@ def test_nothing_is_unpickled(saved, tmp_path):
     assert not (tmp_path / "unpickled").exists()
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("suffix", RESULT_SUFFIXES)
 def test_results_keep_every_digit(tmp_path, suffix):
     path = tmp_path / f"result{suffix}"
     write_result(path, "G", A[0], {"drift": 0.5})
