@@ -8,11 +8,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxmc.arrays import whole_number
-from jaxmc.processes import MAP, Deterministic, PhaseType, checks
+from jaxmc.processes import BMAP, checks
+from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
 from jaxmc.pytree import Pytree
+from jaxmc.simulation import recursion
 
-Service = PhaseType | Deterministic | MAP
+Service = Law
 
 # By default the trace is repeated until this many customers have passed. At load 0.8, that
 # leaves a standard error of about 0.5% in the mean wait of a bursty trace.
@@ -27,6 +29,11 @@ class Replay(Pytree):
 
     `standard_error` is that of `mean`, from the random service times alone. `quantile` has the
     shape of the loads followed by that of `q`.
+
+    Example:
+        >>> own = jaxmc.replay([0, 4], [0.25, 0.5], key=jax.random.key(0), service=[1, 1, 1])
+        >>> own.mean
+        array([0.25, 0.5 ])
     """
 
     loads: Float[np.ndarray, "*loads"]
@@ -41,42 +48,45 @@ def replay(
     loads: ArrayLike,
     *,
     key: PRNGKeyArray,
-    service: Service | None = None,
+    service: Service | ArrayLike | None = None,
+    servers: int = 1,
     q: ArrayLike = 0.99,
     repeats: int | None = None,
 ) -> Replay:
-    """Feed a trace to one first-come, first-served server that starts empty.
+    """Feed a trace to a first-come, first-served queue that starts empty.
 
-    Customer i + 1 arrives `intervals[i]` after customer i, and waits
+    Customer i + 1 arrives `intervals[i]` after customer i. With one server it waits
     W[i + 1] = max(0, W[i] + S[i] - intervals[i]). All loads share the same draws of S.
 
     Args:
         intervals: The times between arrivals.
-        loads: Mean service time over mean interval; each between 0 and 1.
+        loads: Mean service time over mean interval, for each server; each between 0 and 1.
         key: The source of the service times.
-        service: Their law, which is rescaled to each load. The default is exponential.
+        service: Their law, which is rescaled to each load. The default is exponential. It
+            may also be the trace's own service times, one for each arrival, which are rescaled
+            likewise and replayed once.
+        servers: The number of identical servers.
         q: The probabilities at which to take quantiles of the wait.
         repeats: Passes over the trace, each with new service times. The default is enough for
             four million customers, from 2 to 4,000 passes.
+
+    Example:
+        Two arrive together every 2 time units, and each takes 1/2, so every other one waits.
+
+        >>> key, fixed = jax.random.key(0), jaxmc.Deterministic(1.0)
+        >>> float(jaxmc.replay([0, 2, 0, 2], 0.5, key=key, service=fixed, repeats=2).mean)
+        0.25
     """
     times, loads, q = as_times(intervals, "intervals"), as_loads(loads, "loads"), np.array(q, float)
     demand = "it must be a probability: write the 99th percentile as 0.99"
     checks.enforce([checks.entry_rule("q", q, (q >= 0) & (q <= 1), demand)])
-    if repeats is None:
-        repeats = int(np.clip(_CUSTOMERS // len(times), 2, _MAX_REPEATS))
-    if whole_number("repeats", repeats, 2) * len(times) > _MAX_CUSTOMERS:
-        raise ValueError(
-            f"{repeats:,} repeats of {len(times):,} intervals pass the limit of "
-            f"{_MAX_CUSTOMERS:,} customers"
-        )
-    work = _unit_services(as_key(key), service, (repeats, len(times))) * times.mean()
+    servers = whole_number("servers", servers, 1)
+    work = _unit_services(as_key(key), service, len(times), repeats) * (servers * times.mean())
 
     def measure(load: float) -> tuple[float, float, np.ndarray]:
-        # Lindley's recursion in closed form: the height of a random walk above its lowest point.
-        waits = np.cumsum(load * work - times, axis=1)
-        waits -= np.minimum.accumulate(np.minimum(waits, 0), axis=1)
+        waits = _waits(times, load * work, servers)
         means = waits.mean(1)
-        error = means.std(ddof=1) / np.sqrt(len(means))
+        error = means.std(ddof=1) / np.sqrt(len(means)) if len(means) > 1 else 0.0
         return means.mean(), error, np.quantile(waits, q, overwrite_input=True)
 
     mean, error, quantile = map(np.array, zip(*map(measure, loads.flat), strict=True))
@@ -111,17 +121,43 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 def require_service(service: Any) -> None:
     """Only the shape of a service law matters here: its mean is set by the load."""
-    if not isinstance(service, Service | None):
+    if not isinstance(service, Service | None) or isinstance(service, BMAP):
         raise ValueError(
-            "service must be a PhaseType, Deterministic or MAP, such as erlang(2, 1.0); "
-            f"got {type(service).__name__}"
+            f"service must be a law or a MAP, such as erlang(2, 1.0); got {type(service).__name__}"
         )
 
 
-def _unit_services(
-    key: PRNGKeyArray, service: Service | None, shape: tuple[int, int]
-) -> np.ndarray:
+def _unit_services(key: PRNGKeyArray, service: Any, count: int, repeats: int | None) -> np.ndarray:
+    """Service times of mean 1, with a row for each pass over the trace."""
+    if not isinstance(service, Service | None) and np.ndim(service) > 0:
+        own = as_times(service, "service")
+        if len(own) not in (count, count + 1):
+            raise ValueError(
+                f"service has {len(own):,} times, but the trace has {count + 1:,} arrivals; "
+                "pass one for each, or a law"
+            )
+        return own[None, :count] / own.mean()
     require_service(service)
+    if repeats is None:
+        repeats = int(np.clip(_CUSTOMERS // count, 2, _MAX_REPEATS))
+    if whole_number("repeats", repeats, 2) * count > _MAX_CUSTOMERS:
+        raise ValueError(
+            f"{repeats:,} repeats of {count:,} intervals pass the limit of "
+            f"{_MAX_CUSTOMERS:,} customers"
+        )
     if service is None:
-        return np.asarray(jax.random.exponential(key, shape), np.float64)
-    return np.asarray(service.sample(key, shape), np.float64) / float(service.mean())
+        return np.asarray(jax.random.exponential(key, (repeats, count)), np.float64)
+    return np.asarray(service.sample(key, (repeats, count)), np.float64) / float(service.mean())
+
+
+def _waits(intervals: np.ndarray, services: np.ndarray, servers: int) -> np.ndarray:
+    """The waits of all but the first customer, who never waits, in each pass."""
+    if servers == 1:
+        return recursion.one_server_waits(intervals, services)
+    # The passes run end to end, each long enough after the last to find the system empty.
+    arrivals = np.append(0, np.cumsum(intervals))
+    period = arrivals[-1] + services.sum(1).max() / servers + services.max()
+    arrivals = arrivals + period * np.arange(len(services))[:, None]
+    services = np.pad(services, ((0, 0), (0, 1)))
+    waits = recursion.waits(arrivals.ravel(), services.ravel(), servers)
+    return waits.reshape(arrivals.shape)[:, 1:]

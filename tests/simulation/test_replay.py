@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxmc import Deterministic, replay
+from tests.simulation.heap import heap_waits
 
 KEY = jax.random.key(0)
 
@@ -19,6 +20,16 @@ def test_it_is_lindleys_recursion(intervals, load):
     result = replay(intervals, load, key=KEY, service=Deterministic(7), q=[0.5, 1], repeats=2)
     expected = [np.mean(waits[1:]), np.median(waits[1:]), max(waits)]
     assert_allclose([result.mean, *result.quantile], expected, atol=1e-10)
+
+
+@given(st.lists(st.integers(0, 5), min_size=9, max_size=9), st.integers(1, 4))
+def test_several_servers_agree_with_a_heap_in_every_pass(intervals, servers):
+    intervals = np.array([*intervals, 1.0])
+    arrivals, own = np.append(0, intervals.cumsum()), np.arange(11.0) % 4
+    for service, shape in (own, own / own.mean()), (Deterministic(7), np.ones(11)):
+        result = replay(intervals, 0.9, key=KEY, service=service, servers=servers, repeats=2, q=1)
+        waits = heap_waits(arrivals, 0.9 * servers * intervals.mean() * shape, servers)[1:]
+        assert_allclose([result.mean, result.quantile], [waits.mean(), waits.max()], atol=1e-10)
 
 
 def test_poisson_intervals_give_the_mm1_queue():
@@ -43,6 +54,9 @@ def test_the_standard_error_is_the_spread_between_keys():
         ({"loads": []}, "one or more loads"),
         ({"q": 99}, "0.99"),
         ({"repeats": 10**9}, "limit"),
+        ({"servers": 0}, "at least 1"),
+        ({"service": [1, 2]}, "4 arrivals"),
+        ({"service": 2.0}, "must be a law"),
     ],
 )
 def test_bad_options(options, message):
