@@ -3,6 +3,7 @@
 from jaxmc.processes.arrivals import BMAP, MAP, mmpp, poisson, renewal, superposition
 from jaxmc.processes.deterministic import Deterministic
 from jaxmc.processes.phase_type import PhaseType, coxian, erlang, exponential, hyperexponential
+from jaxmc.processes.process import normalized
 
 __all__ = [
     "BMAP",
@@ -14,6 +15,7 @@ __all__ = [
     "exponential",
     "hyperexponential",
     "mmpp",
+    "normalized",
     "poisson",
     "renewal",
     "superposition",

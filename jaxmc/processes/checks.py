@@ -4,8 +4,9 @@ Each rule is a `Rule`: a mask of the entries that break it, and a sentence about
 The masks are written once for NumPy and JAX, so the eager error and the traced status agree.
 """
 
+import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.arrays import as_real, namespace, sum_tolerance, whole_number
+from jaxmc.compiling import kernel
 from jaxmc.status import Status, first_failure, is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # One dense matrix of this order takes 200 MB, and one product with it several seconds.
 MAX_ORDER = 5000
@@ -30,16 +34,63 @@ def real_arrays(**values: Any) -> list[Any]:
     """The values in one dtype: the narrowest, since a model is no more exact than any part."""
     arrays = [as_real(value, name) for name, value in values.items()]
     dtype = min((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
-    xp = namespace(arrays)
-    return [xp.asarray(array, dtype) for array in arrays]
+    return [namespace(array).asarray(array, dtype) for array in arrays]
 
 
 def frozen(array: Any) -> Array:
     """A JAX copy of `array`, which stays concrete inside `jit` if it was so."""
     if is_traced(array):
         return array
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.array(array))
+    with jax.core.eval_context():
+        return jax.device_put(np.array(array))
+
+
+def builder(function: Function) -> Function:
+    """Run `function` in NumPy on concrete arrays, and as one kernel if any is traced.
+
+    Eager operations on a tracer would each be compiled, and so would a kernel on concrete arrays.
+    """
+
+    @kernel
+    @functools.wraps(function)
+    def compiled(*arrays: Any, **options: Any) -> Any:
+        # A Python number comes weakly typed, and would make a process of another structure.
+        return function(*(jnp.asarray(array, array.dtype) for array in arrays), **options)
+
+    @functools.wraps(function)
+    def call(*arrays: Any, **options: Any) -> Any:
+        return (compiled if is_traced(arrays) else function)(*arrays, **options)
+
+    return cast(Function, call)
+
+
+def guard(rules: Callable[..., Iterable[Rule]], *arrays: Any) -> tuple[Array, ...]:
+    """The fields of a process, which keep `rules(*arrays)`, or are traced and NaN."""
+    if is_traced(arrays):
+        return _spoiled_if_broken(arrays, rules=rules)
+    enforce(rules(*arrays))
+    return tuple(frozen(array) for array in arrays)
+
+
+@kernel
+def _spoiled_if_broken(arrays: tuple, *, rules: Callable[..., Iterable[Rule]]) -> tuple:
+    holds = verdict(rules(*arrays)).ok
+    return tuple(spoiled(holds, array) for array in arrays)
+
+
+def spoiled(holds: Any, array: Any) -> Any:
+    """`array`, or NaN unless `holds`. A sum, unlike a product, keeps a cotangent of 0 at 0."""
+    xp = namespace(holds, array)
+    return array + xp.where(holds, 0, np.nan).astype(array.dtype)
+
+
+def require(rules: Callable[[str, Any], Rule | list[Rule]], **arrays: Any) -> None:
+    """Enforce `rules(name, array)` on the arrays that are concrete. The others cost nothing."""
+    for name, array in arrays.items():
+        if not is_traced(array):
+            with np.errstate(all="ignore"):
+                found = rules(name, np.asarray(array))
+            enforce([found] if isinstance(found, Rule) else found)
 
 
 def enforce(rules: Iterable[Rule]) -> None:
@@ -71,6 +122,11 @@ def entry_rule(name: str, array: Any, holds: Any, demand: str) -> Rule:
 def positive(name: str, array: Any) -> Rule:
     """Rates and times."""
     return entry_rule(name, array, (array > 0) & (array < np.inf), "it must be positive and finite")
+
+
+def finite(name: str, array: Any) -> Rule:
+    """Parameters of either sign."""
+    return entry_rule(name, array, abs(array) < np.inf, "it must be finite")
 
 
 def non_negative(name: str, array: Any) -> Rule:
@@ -137,10 +193,19 @@ def phase_count(name: str, value: Any) -> int:
     return count
 
 
+def scalar(name: str, value: Any, rule: Callable[[str, Any], Rule]) -> Any:
+    """One number, which keeps `rule` if it is concrete."""
+    value = as_real(value, name)
+    require_shape(name, value, (), "one number (use jax.vmap for several)")
+    require(rule, **{name: value})
+    return value if is_traced(value) else np.asarray(value)
+
+
 def positive_scalar(name: str, value: Any) -> Any:
     """One rate or time. If it is traced and not positive, it turns to NaN."""
-    (value,) = real_arrays(**{name: value})
-    require_shape(name, value, (), "one number (use jax.vmap for several)")
-    rule = positive(name, value)
-    enforce([rule])
-    return value * jnp.where(rule.broken, jnp.nan, 1) if is_traced(value) else value
+    return _nan_unless_positive(scalar(name, value, positive))
+
+
+@builder
+def _nan_unless_positive(value: Any) -> Any:
+    return spoiled(~positive("", value).broken, value) if is_traced(value) else value

@@ -1,59 +1,55 @@
 """A time that never varies."""
 
+from typing import Any, Self
+
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmc.processes import checks
-from jaxmc.processes.law import Law
-from jaxmc.processes.sampling import sample_shape
-from jaxmc.status import Status, nan_unless
+from jaxmc.processes.law import Curves, Law
 
 
 class Deterministic(Law):
-    """The law of a time that always equals `value`. It has no density."""
+    """The law of a time that always equals `value`. It has no density.
+
+    Example:
+        >>> print(jaxmc.Deterministic(2.0).mean())
+        2.0
+    """
 
     value: Float[Array, ""]
 
     def __init__(self, value: ArrayLike) -> None:
-        self._set(value=checks.frozen(checks.positive_scalar("value", value)))
+        (value,) = checks.guard(_rules, checks.scalar("value", value, checks.positive))
+        self._set(value=value)
 
-    @property
-    def status(self) -> Status:
-        """Whether `value` is positive and finite."""
-        return checks.verdict([checks.positive("value", self.value)])
-
-    def mean(self) -> Float[Array, ""]:
-        """The value."""
-        return nan_unless(self.status.ok, self.value)
-
-    def var(self) -> Float[Array, ""]:
-        """Zero."""
-        return 0 * self.mean()
-
-    def std(self) -> Float[Array, ""]:
-        """Zero."""
-        return self.var()
-
-    def cdf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """P(X <= t): a step at `value`."""
-        return jnp.heaviside(self._real(t) - self.mean(), 1) + self.var()
-
-    def sf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """P(X > t)."""
-        return 1 - self.cdf(t)
-
-    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """An array full of `value`. The key is unused."""
-        return jnp.broadcast_to(self.mean(), sample_shape(shape))
+    def _is_valid(self) -> Array:
+        return checks.verdict(_rules(self.value)).ok
 
     def _moments(self, highest: int) -> Array:
-        mean = self.mean()
-        return jnp.stack([lax.integer_pow(mean, k) for k in range(highest + 1)]) + 0 * mean
+        return jnp.stack([lax.integer_pow(self.value, k) for k in range(highest + 1)])
+
+    def _mean(self) -> Array:
+        return self.value
+
+    def _var(self) -> Array:
+        return 0 * self.value
+
+    def _curves(self, t: Array) -> Curves:
+        cdf = (t >= self.value).astype(self.dtype) + self._var()
+        return Curves(cdf=cdf, sf=1 - cdf, pdf=0 * cdf)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
-        return self.mean() * jnp.where((q >= 0) & (q <= 1), 1, jnp.nan).astype(self.dtype)
+        return jnp.broadcast_to(self.value, q.shape)
 
-    def _stretched(self, factor: Array) -> "Deterministic":
-        return Deterministic(self.value * factor)
+    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(self.value, shape)
+
+    def _stretched(self, factor: Array) -> Self:
+        return self._with(value=self.value * factor)
+
+
+def _rules(value: Any) -> list[checks.Rule]:
+    return [checks.positive("value", value)]

@@ -1,67 +1,75 @@
 """What every law of a random time offers, under the names of `scipy.stats`."""
 
-from typing import Any, Self
+from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.arrays import as_orders, as_real, full_precision, namespace
-from jaxmc.linalg import sojourn_times
-from jaxmc.linalg.exponential import Evolution, evolve
-from jaxmc.linalg.quantile import quantile
+from jaxmc.arrays import as_orders, as_real, namespace
 from jaxmc.processes import checks
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, is_traced, nan_unless
+from jaxmc.processes.process import Process, measure
+from jaxmc.processes.sampling import sample_shape
 
 
-class Law(Pytree):
-    """A positive random time: a service, or the interval between two arrivals."""
+class Curves(NamedTuple):
+    """A law at some times. Each entry has relative accuracy where it is small."""
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # Making a dataclass would replace the inherited repr.
-        cls.__repr__ = Law.__repr__  # type: ignore[method-assign]
+    cdf: Array
+    sf: Array
+    pdf: Array
 
-    @property
-    def status(self) -> Status:
-        """Whether the parameters are valid. Those that are not make every measure NaN."""
-        raise NotImplementedError
 
-    @property
-    def dtype(self) -> np.dtype:
-        """The precision of the parameters, and so of every measure."""
-        return jnp.result_type(*jax.tree.leaves(self))
+class Law(Process):
+    """A random time: a service, or the interval between two arrivals.
+
+    A subclass defines the methods under "What a law defines". They run inside a `measure`.
+    """
 
     @property
+    @measure
     def rate(self) -> Float[Array, ""]:
         """Events in unit time, when they follow each other without a break."""
-        return 1 / self.mean()
+        return self._rate()
 
     def moment(self, k: ArrayLike) -> Float[Array, "..."]:
         """The raw moment E[X^k], for whole numbers k that are not traced."""
         orders = as_orders(k)
-        return self._moments(max(int(orders.max()), 2))[orders]
+        return _moment(self, orders.astype(np.int32), highest=max(int(orders.max()), 2))
 
+    @measure
     def mean(self) -> Float[Array, ""]:
         """E[X]."""
-        return self.moment(1)
+        return self._mean()
 
+    @measure
     def var(self) -> Float[Array, ""]:
         """The variance."""
-        _, first, second = self._moments(2)
-        return second - first * first
+        return self._var()
 
+    @measure
     def std(self) -> Float[Array, ""]:
         """The standard deviation."""
-        return jnp.sqrt(self.var())
+        var = self._var()
+        return jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
 
+    @measure
     def scv(self) -> Float[Array, ""]:
         """The squared coefficient of variation, var / mean^2. It is 1 for an exponential law."""
-        return self.var() / self.mean() ** 2
+        return self._var() / self._mean() ** 2
+
+    def cdf(self, t: ArrayLike) -> Float[Array, "..."]:
+        """P(X <= t), with relative accuracy where it is small."""
+        return _curve(self, self._real(t), name="cdf")
+
+    def sf(self, t: ArrayLike) -> Float[Array, "..."]:
+        """P(X > t), with relative accuracy where it is small."""
+        return _curve(self, self._real(t), name="sf")
+
+    def logsf(self, t: ArrayLike) -> Float[Array, "..."]:
+        """The logarithm of `sf`, also where that underflows."""
+        return _logarithm(self, self._real(t), density=False)
 
     def median(self) -> Float[Array, ""]:
         """The quantile at 1/2."""
@@ -69,148 +77,115 @@ class Law(Pytree):
 
     def ppf(self, q: ArrayLike) -> Float[Array, "..."]:
         """The least t with P(X <= t) >= q."""
-        return self._quantile(self._probability(q), False)
+        return _quantile(self, self._probability(q), upper=False)
 
     def isf(self, q: ArrayLike) -> Float[Array, "..."]:
         """The least t with P(X > t) <= q. Unlike `ppf(1 - q)`, it resolves any tiny q."""
-        return self._quantile(self._probability(q), True)
+        return _quantile(self, self._probability(q), upper=True)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
+        """Independent draws of a law, or successive intervals of one stationary path."""
+        return _sample(self, key, shape=sample_shape(shape))
 
     def with_mean(self, mean: ArrayLike) -> Self:
         """The same law on a clock that runs at the speed which gives this mean."""
-        return self._stretched(self._real(checks.positive_scalar("mean", mean)) / self.mean())
+        return _with_mean(self, checks.scalar("mean", mean, checks.positive))
 
     def with_rate(self, rate: ArrayLike) -> Self:
         """The same law on a clock that runs at the speed which gives this `rate`."""
-        return self._stretched(self.rate / self._real(checks.positive_scalar("rate", rate)))
+        return _with_rate(self, checks.scalar("rate", rate, checks.positive))
 
-    def __repr__(self) -> str:
-        fields = [_show(name, value) for name, value in vars(self).items()]
-        line = f"{type(self).__name__}({', '.join(fields)})"
-        if "\n" not in line:
-            return line
-        lines = "".join(f"{field},\n" for field in fields).splitlines()
-        return "\n    ".join([f"{type(self).__name__}(", *lines]) + "\n)"
+    # What a law defines.
 
-    def _moments(self, highest: int) -> Array:
+    def _moments(self, highest: int) -> Float[Array, " highest+1"]:
+        raise NotImplementedError
+
+    def _curves(self, t: Array) -> Curves:
         raise NotImplementedError
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        raise NotImplementedError
+
+    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         raise NotImplementedError
 
     def _stretched(self, factor: Array) -> Self:
         """The law of `factor` times X."""
         raise NotImplementedError
 
+    # What a law may know a better way to.
+
+    def _mean(self) -> Array:
+        return self._moments(1)[1]
+
+    def _rate(self) -> Array:
+        return 1 / self._mean()
+
+    def _var(self) -> Array:
+        _, first, second = self._moments(2)
+        return jnp.where(second == jnp.inf, second, second - first * first)
+
+    def _log_curve(self, t: Array, density: bool) -> Array:
+        cdf, sf, pdf = self._curves(t)
+        return jnp.log(pdf) if density else log_complement(cdf, jnp.log(sf))
+
     def _real(self, value: ArrayLike, name: str = "t") -> Array:
         return as_real(value, name).astype(self.dtype)
 
     def _probability(self, q: ArrayLike) -> Array:
         q = self._real(q, "q")
-        q = namespace(q).asarray(q)
         demand = "it must be a probability: write the 99th percentile as 0.99"
-        checks.enforce([checks.entry_rule("q", q, (q >= 0) & (q <= 1), demand)])
-        return q
+        checks.require(lambda name, q: checks.entry_rule(name, q, (q >= 0) & (q <= 1), demand), q=q)
+        return namespace(q).asarray(q)
 
 
-class AbsorptionTime(Law):
-    """The time until a finite chain exits: P(X > t) = alpha exp(T t) 1."""
+class Continuous(Law):
+    """A law with a density."""
 
     def pdf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """The density, alpha exp(T t) exits."""
-        return _curves(self, self._real(t))[2]
-
-    def cdf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """P(X <= t), with relative accuracy where it is small."""
-        return _curves(self, self._real(t))[0]
-
-    def sf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """P(X > t), with relative accuracy where it is small."""
-        return _curves(self, self._real(t))[1]
+        """The density."""
+        return _curve(self, self._real(t), name="pdf")
 
     def logpdf(self, t: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `pdf`, also where that underflows."""
-        return _log_curve(self, self._real(t), True)
-
-    def logsf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """The logarithm of `sf`, also where that underflows."""
-        return _log_curve(self, self._real(t), False)
-
-    def _chain(self) -> tuple[Array, Array, Array]:
-        """The start vector, a matrix whose off-diagonal entries are those of T, and the exits."""
-        raise NotImplementedError
-
-    def _moments(self, highest: int) -> Array:
-        return _moments(self, highest)
-
-    def _quantile(self, q: Array, upper: bool) -> Array:
-        return _quantile(self, q, upper)
-
-    def _require_single(self, matrix: Array) -> None:
-        if matrix.ndim != 2:
-            raise ValueError(
-                f"this {type(self).__name__} holds a batch of models, of shape "
-                f"{matrix.shape[:-2]}; use it under jax.vmap"
-            )
+        return _logarithm(self, self._real(t), density=True)
 
 
-def _show(name: str, value: Any) -> str:
-    if is_traced(value) or not isinstance(value, jax.Array | np.ndarray):
-        return f"{name}={value!r}"
-    array = np.asarray(value)
-    if array.dtype.kind != "f":
-        return f"{name}={array!r}"
-    width = max((len(f"{x:.6g}") for x in array.flat[:1000]), default=0) if array.ndim > 1 else 0
-    style: Any = {"float_kind": lambda x: f"{x:{width or ''}.6g}"}
-    options = {"separator": ", ", "threshold": 200, "max_line_width": 120, "formatter": style}
-    return f"{name}=" + np.array2string(array, prefix=f"{name}=", **options)
+def log_complement(p: Array, otherwise: Array) -> Array:
+    """log(1 - p) where p is small, and `otherwise`, which is the same, where it is not."""
+    return jnp.where(p < 0.5, jnp.log1p(-jnp.where(p < 0.5, p, 0)), otherwise)
 
 
-def _checked_chain(law: AbsorptionTime) -> tuple[Array, Array, Array]:
-    return nan_unless(law.status.ok, law._chain())
+@measure
+def _moment(law: Law, orders: Array, *, highest: int) -> Array:
+    return law._moments(highest)[orders]
 
 
-@jax.jit(static_argnums=1)
-@full_precision
-def _moments(law: AbsorptionTime, highest: int) -> Array:
-    """E[X^k] = k! alpha (-T)^-k 1, for k = 0 to `highest`."""
-    alpha, rates, exits = _checked_chain(law)
-    times = sojourn_times(rates, exits)
-
-    def raise_order(row: Array, k: Array) -> tuple[Array, Array]:
-        return k * row @ times, row.sum()
-
-    return lax.scan(raise_order, alpha, jnp.arange(1, highest + 2, dtype=alpha.dtype))[1]
+@measure
+def _curve(law: Law, t: Array, *, name: str) -> Array:
+    return jnp.where(jnp.isnan(t), t, getattr(law._curves(t), name))
 
 
-def _read_curves(state: Evolution, exits: Array) -> tuple[Array, Array, Array]:
-    sf, cdf = state.occupancy.sum(-1), state.absorbed
-    return cdf / (cdf + sf), sf / (cdf + sf), state.occupancy @ exits
+@measure
+def _logarithm(law: Law, t: Array, *, density: bool) -> Array:
+    return jnp.where(jnp.isnan(t), t, law._log_curve(t, density))
 
 
-@jax.jit
-@full_precision
-def _curves(law: AbsorptionTime, t: Array) -> tuple[Array, Array, Array]:
-    alpha, rates, exits = _checked_chain(law)
-    cdf, sf, pdf = _read_curves(evolve(alpha, rates, exits, jnp.where(t < 0, 0, t)), exits)
-    return cdf, sf, pdf * (t >= 0)
+@measure
+def _quantile(law: Law, q: Array, *, upper: bool) -> Array:
+    return checks.spoiled((q >= 0) & (q <= 1), law._quantile(q, upper))
 
 
-@jax.jit(static_argnums=2)
-@full_precision
-def _log_curve(law: AbsorptionTime, t: Array, density: bool) -> Array:
-    alpha, rates, exits = _checked_chain(law)
-    scaled, log_scale, cdf = evolve(alpha, rates, exits, jnp.where(t < 0, 0, t))
-    if density:
-        return jnp.log(scaled @ exits) + log_scale + jnp.where(t < 0, -jnp.inf, 0)
-    near_one = jnp.log1p(-jnp.where(cdf < 0.5, cdf, 0))
-    return jnp.where(cdf < 0.5, near_one, jnp.log(scaled.sum(-1)) + log_scale)
+@measure
+def _sample(law: Law, key: PRNGKeyArray, *, shape: tuple[int, ...]) -> Array:
+    return law._draw(key, shape)
 
 
-@jax.jit(static_argnums=2)
-@full_precision
-def _quantile(law: AbsorptionTime, q: Array, upper: bool) -> Array:
-    alpha, rates, exits = _checked_chain(law)
-    mean = (alpha @ sojourn_times(rates, exits)).sum()
-    return quantile(
-        lambda t: _read_curves(evolve(alpha, rates, exits, t), exits), q, mean, upper=upper
-    )
+@measure
+def _with_mean(law: Law, mean: Array) -> Law:
+    return law._stretched(checks.spoiled(mean > 0, mean).astype(law.dtype) / law._mean())
+
+
+@measure
+def _with_rate(law: Law, rate: Array) -> Law:
+    return law._stretched(law._rate() / checks.spoiled(rate > 0, rate).astype(law.dtype))

@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.sparse import csgraph
 
 from jaxmc.arrays import epsilon, namespace, sum_tolerance, whole_number
+from jaxmc.compiling import kernel
 from jaxmc.linalg import sojourn_times
 from jaxmc.processes import checks
-from jaxmc.processes.law import AbsorptionTime
-from jaxmc.processes.sampling import sample_shape, simulate
-from jaxmc.status import Status, is_traced
+from jaxmc.processes.absorption import AbsorptionTime
+from jaxmc.processes.normalizing import probabilities, sub_generator
+from jaxmc.processes.paths import jumps_to
+from jaxmc.processes.sampling import simulate
+from jaxmc.status import is_traced
 
 
 class PhaseType(AbsorptionTime):
     """The time until a chain with sub-generator `T`, started from `alpha`, exits.
 
-    P(X > t) = alpha exp(T t) 1. `alpha` sums to 1, and every phase has a path to an exit.
+    P(X > t) = alpha exp(T t) 1. `alpha` sums to 1, and every phase has a path to an exit. A path
+    has no derivative, so for draws that have one, apply `ppf` to uniform numbers.
+
+    Example:
+        >>> print(jaxmc.PhaseType([1, 0], [[-2, 2], [0, -4]]).mean())
+        0.75
     """
 
     alpha: Float[Array, " m"]
@@ -37,10 +43,12 @@ class PhaseType(AbsorptionTime):
         checks.require_shape(
             "alpha", alpha, (m,), f"a vector of {m} entries, one for each row of T"
         )
-        checks.enforce(_rules(alpha, T))
+        checks.require(checks.probability_vector, alpha=alpha)
         if not is_traced(T):
+            checks.enforce(_rules_of_rates(T))
             _require_exit(T)
-        self._set(alpha=checks.frozen(alpha), T=checks.frozen(T))
+        alpha, T = checks.guard(_rules, alpha, T)
+        self._set(alpha=alpha, T=T)
 
     @classmethod
     def from_mean_scv(
@@ -51,20 +59,19 @@ class PhaseType(AbsorptionTime):
         Each of its k phases contributes mean / k. All are passed through but the last, which is
         entered with probability p = 2 / (k^2 scv - k + 2). This reaches every scv >= 1 / k.
         By default k is the least order from 2 up that does, or 2 if `scv` is traced.
+
+        Example:
+            >>> jaxmc.PhaseType.from_mean_scv(1.0, 0.25).order
+            4
         """
-        mean, scv = checks.positive_scalar("mean", mean), checks.positive_scalar("scv", scv)
-        slack = 1 + 4 * epsilon(scv.dtype)
+        mean = checks.scalar("mean", mean, checks.positive)
+        scv = checks.scalar("scv", scv, checks.positive)
         if order is None:
-            order = 2 if is_traced(scv) else max(2, math.ceil(1 / (float(scv) * slack)))
+            order = 2 if is_traced(scv) else max(2, math.ceil(1 / float(_with_slack(scv))))
         k = checks.phase_count("the order (at least 1 / scv)", whole_number("order", order, 2))
-        reachable = k * scv * slack >= 1
         demand = f"{k} phases reach no lower than 1/{k}; raise the order"
-        checks.enforce([checks.entry_rule("scv", scv, reachable, demand)])
-        mean, scv = checks.real_arrays(mean=mean, scv=scv)
-        xp = namespace(mean, scv)
-        p = 2 / (k * k * scv - k + 2) * xp.where(reachable, 1, np.nan).astype(scv.dtype)
-        factors = xp.where(np.arange(k) == k - 1, p, 1)
-        return _series(k / mean * factors, factors[1:])
+        checks.require(lambda name, c: checks.entry_rule(name, c, _reaches(k, c), demand), scv=scv)
+        return _two_moments(mean, scv, k=k)
 
     @property
     def order(self) -> int:
@@ -76,74 +83,128 @@ class PhaseType(AbsorptionTime):
         """The rate of exit from each phase, -T 1."""
         return _exits(self.T)
 
-    @property
-    def status(self) -> Status:
-        """Whether `alpha` and `T` are valid. If they are not, every measure is NaN."""
+    def _normalized(self) -> Self:
         self._require_single(self.T)
-        return _status(self.alpha, self.T)
+        return self._with(alpha=probabilities(self.alpha), T=sub_generator(self.T))
 
-    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
-        """Independent draws. For draws with a derivative, apply `ppf` to uniform numbers."""
-        D = jnp.stack([self.T, jnp.outer(self.exits, self.alpha)])
-        return simulate(key, self.alpha, D, self.status.ok, sample_shape(shape))[0]
+    def _is_valid(self) -> Array:
+        times = self._times()
+        return ((times >= 0) & (times < jnp.inf)).all() & (self._mean() > 0)
+
+    def _times(self) -> Float[Array, "m m"]:
+        return -1 / self.T if self.order == 1 else sojourn_times(self.T, self.exits)
+
+    def _mean(self) -> Array:
+        return (self.alpha @ self._times()).sum()
 
     def _chain(self) -> tuple[Array, Array, Array]:
         return self.alpha, self.T, self.exits
 
-    def _stretched(self, factor: Array) -> "PhaseType":
-        return PhaseType(self.alpha, self.T / factor)
+    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        D = jnp.stack([self.T, jnp.outer(self.exits, self.alpha)])
+        return simulate(key, self.alpha, D, self.status.ok, shape)[0]
+
+    def _stretched(self, factor: Array) -> Self:
+        return self._with(T=self.T / factor)
 
 
 def exponential(rate: ArrayLike) -> PhaseType:
-    """The exponential law with mean 1 / rate."""
+    """The exponential law with mean 1 / rate.
+
+    Example:
+        >>> jaxmc.exponential(2.0)
+        PhaseType(alpha=[1], T=[[-2]])
+    """
     return erlang(1, rate)
 
 
 def erlang(k: int, rate: ArrayLike) -> PhaseType:
-    """The sum of `k` exponential stages, each with this `rate`. The mean is k / rate."""
-    rate = checks.positive_scalar("rate", rate)
-    ones = np.ones(checks.phase_count("k", k), rate.dtype)
-    return _series(rate * ones, ones[1:])
+    """The sum of `k` exponential stages, each with this `rate`. The mean is k / rate.
+
+    Example:
+        >>> print(jaxmc.erlang(2, 4.0).mean())
+        0.5
+    """
+    return _erlang(checks.scalar("rate", rate, checks.positive), k=checks.phase_count("k", k))
 
 
 def hyperexponential(probabilities: Any, rates: Any) -> PhaseType:
-    """An exponential time whose rate is `rates[i]` with probability `probabilities[i]`."""
+    """An exponential time whose rate is `rates[i]` with probability `probabilities[i]`.
+
+    Example:
+        >>> print(jaxmc.hyperexponential([0.5, 0.5], [1.0, 0.25]).mean())
+        2.5
+    """
     probabilities, rates = checks.real_arrays(probabilities=probabilities, rates=rates)
     m = checks.order_of("rates", rates, 1)
     checks.require_shape("probabilities", probabilities, (m,), f"{m} numbers, one for each rate")
-    checks.enforce(
-        [
-            *checks.probability_vector("probabilities", probabilities),
-            checks.positive("rates", rates),
-        ]
-    )
-    return PhaseType(probabilities, namespace(rates).diag(-rates))
+    checks.require(checks.probability_vector, probabilities=probabilities)
+    checks.require(checks.positive, rates=rates)
+    return _parallel(probabilities, rates)
 
 
 def coxian(rates: Any, continuation: Any) -> PhaseType:
-    """Exponential stages in series; stage i + 1 follows with probability `continuation[i]`."""
+    """Exponential stages in series; stage i + 1 follows with probability `continuation[i]`.
+
+    Example:
+        >>> print(jaxmc.coxian([1.0, 2.0], [0.5]).mean())
+        1.25
+    """
     rates, continuation = checks.real_arrays(rates=rates, continuation=continuation)
     m = checks.order_of("rates", rates, 1)
     meaning = f"a vector of length {m - 1}, one probability for each stage but the last"
     checks.require_shape("continuation", continuation, (m - 1,), meaning)
-    holds = (continuation >= 0) & (continuation <= 1)
-    checks.enforce(
-        [
-            checks.positive("rates", rates),
-            checks.entry_rule("continuation", continuation, holds, "it must be a probability"),
-        ]
-    )
+    checks.require(checks.positive, rates=rates)
+    checks.require(_is_probability, continuation=continuation)
     return _series(rates, continuation)
 
 
+@checks.builder
 def _series(rates: Any, continuation: Any) -> PhaseType:
     xp = namespace(rates, continuation)
     T = xp.diag(rates[:-1] * continuation, 1) - xp.diag(rates)
     return PhaseType(np.eye(1, len(rates), dtype=rates.dtype)[0], T)
 
 
+@checks.builder
+def _parallel(weights: Any, rates: Any) -> PhaseType:
+    return PhaseType(weights, namespace(rates).diag(-rates))
+
+
+@checks.builder
+def _erlang(rate: Any, *, k: int) -> PhaseType:
+    stages = np.eye(k, k=1, dtype=rate.dtype) - np.eye(k, dtype=rate.dtype)
+    alpha = np.eye(1, k, dtype=rate.dtype)[0]
+    return PhaseType._unchecked(alpha=checks.frozen(alpha), T=checks.frozen(rate * stages))
+
+
+@checks.builder
+def _two_moments(mean: Any, scv: Any, *, k: int) -> PhaseType:
+    is_reached = _reaches(k, scv)
+    mean, scv = checks.real_arrays(mean=mean, scv=scv)
+    p = checks.spoiled(is_reached, 2 / (k * k * scv - k + 2))
+    factors = namespace(p).where(np.arange(k) == k - 1, p, 1)
+    return _series(k / mean * factors, factors[1:])
+
+
+def _with_slack(scv: Any) -> Any:
+    return scv * (1 + 4 * epsilon(scv.dtype))
+
+
+def _reaches(k: int, scv: Any) -> Any:
+    return k * _with_slack(scv) >= 1
+
+
+def _is_probability(name: str, array: Any) -> checks.Rule:
+    return checks.entry_rule(name, array, (array >= 0) & (array <= 1), "it must be a probability")
+
+
 def _rules(alpha: Any, T: Any) -> Iterator[checks.Rule]:
     yield from checks.probability_vector("alpha", alpha)
+    yield from _rules_of_rates(T)
+
+
+def _rules_of_rates(T: Any) -> Iterator[checks.Rule]:
     yield from checks.moves("T", T)
     sums = T.sum(1)
     yield checks.Rule(
@@ -156,27 +217,20 @@ def _rules(alpha: Any, T: Any) -> Iterator[checks.Rule]:
 
 
 def _is_rounding(exits: Any, T: Any) -> Any:
-    """A row that should sum to 0 misses by a few units in the last place of its diagonal."""
-    return exits <= 4 * epsilon(T.dtype) * abs(T.diagonal(axis1=-2, axis2=-1))
+    """A row that should sum to 0 misses by a few units in the last place of its largest entry."""
+    return exits <= 4 * epsilon(T.dtype) * abs(T).max(-1)
 
 
-@jax.jit
+@kernel
 def _exits(T: Array) -> Array:
     exits = -T.sum(-1)
     return exits - lax.stop_gradient(jnp.where(_is_rounding(exits, T), exits, 0))
 
 
-@jax.jit
-def _status(alpha: Array, T: Array) -> Status:
-    alpha, T = lax.stop_gradient((alpha, T))
-    return checks.verdict(_rules(alpha, T), jnp.isfinite(sojourn_times(T, _exits(T))).all())
-
-
 def _require_exit(T: np.ndarray) -> None:
-    leaves = np.flatnonzero(~_is_rounding(-T.sum(1), T))
-    jumps = csgraph.dijkstra(T.T > 0, indices=leaves, min_only=True)
-    if np.isinf(jumps).any():
+    stuck = jumps_to(T > 0, ~_is_rounding(-T.sum(1), T)) < 0
+    if stuck.any():
         raise ValueError(
-            f"phase {np.isinf(jumps).argmax()} of T has no path to an exit, so the time would be "
+            f"phase {stuck.argmax()} of T has no path to an exit, so the time would be "
             "infinite; a phase exits when its row of T sums to less than 0"
         )

@@ -1,6 +1,6 @@
 """Simulation of a chain that marks some of its jumps as arrivals."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,30 @@ def sample_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(whole_number("the number of samples", size, 0) for size in sizes)
 
 
-@jax.jit(static_argnums=4)
+class _Path(NamedTuple):
+    """A simulation that has so far finished `done` intervals."""
+
+    key: PRNGKeyArray
+    phase: Array
+    done: Array
+    intervals: Array
+    sizes: Array
+
+
 def simulate(
     key: PRNGKeyArray,
     start: Float[Array, " m"],
     D: Float[Array, "k m m"],
     valid: Bool[Array, ""],
     shape: tuple[int, ...],
+    *,
+    slotted: bool = False,
 ) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
     """Successive intervals of the BMAP `D`, and the size of the batch that ends each.
 
     The time taken is proportional to the number of jumps. A path is a discontinuous function of
-    the rates, so its derivative would mislead, and is NaN.
+    the rates, so its derivative would mislead, and is NaN. Without arrivals, intervals are endless.
+    If `slotted`, `D` holds probabilities for one slot, and a stay in a phase is geometric.
     """
     count, m = int(np.prod(shape)), len(start)
     if count == 0:
@@ -41,7 +53,7 @@ def simulate(
     start, D = lax.stop_gradient((start, D))
     # Outcome b m + j is a jump to phase j that brings b arrivals.
     rates = D.at[0].multiply(1 - jnp.eye(m, dtype=D.dtype)).swapaxes(0, 1).reshape(m, -1)
-    leaving = rates.sum(1)
+    hazards = -jnp.log1p(-jnp.minimum(rates.sum(1), 1)) if slotted else rates.sum(1)
     thresholds = jnp.cumsum(rates, 1)
     thresholds = thresholds / thresholds[:, -1:]
     first_key, key = jax.random.split(key)
@@ -50,27 +62,32 @@ def simulate(
         outcome = (thresholds[phase] <= uniform).sum(dtype=jnp.int32)
         return outcome % m, (phase, outcome // m)
 
-    def simulate_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        key, phase, done, intervals, sizes = state
-        key, draw = jax.random.split(key)
+    def simulate_round(path: _Path) -> _Path:
+        key, draw = jax.random.split(path.key)
         choices, clocks = jax.random.uniform(draw, (2, _ROUND), D.dtype)
-        phase, (phases, batches) = lax.scan(jump, phase, choices)
+        phase, (phases, batches) = lax.scan(jump, path.phase, choices)
         arrives = (batches > 0).astype(jnp.int32)
-        index = done + jnp.cumsum(arrives) - arrives
-        intervals = intervals.at[index].add(-jnp.log1p(-clocks) / leaving[phases], mode="drop")
-        sizes = sizes.at[index].add(batches, mode="drop")
-        return key, phase, done + arrives.sum(dtype=jnp.int32), intervals, sizes
+        index = path.done + jnp.cumsum(arrives) - arrives
+        stays = -jnp.log1p(-clocks) / hazards[phases]
+        stays = jnp.maximum(jnp.ceil(stays), 1) if slotted else stays
+        return _Path(
+            key=key,
+            phase=phase,
+            done=path.done + arrives.sum(dtype=jnp.int32),
+            intervals=path.intervals.at[index].add(stays, mode="drop"),
+            sizes=path.sizes.at[index].add(batches, mode="drop"),
+        )
 
-    phase = jax.random.categorical(first_key, jnp.log(start)).astype(jnp.int32)
-    state: tuple[Array, ...] = (
-        key,
-        phase,
-        jnp.int32(0),
-        jnp.zeros(count, D.dtype),
-        jnp.zeros(count, jnp.int32),
+    has_arrivals = D[1:].any()
+    path = _Path(
+        key=key,
+        phase=jax.random.categorical(first_key, jnp.log(start)).astype(jnp.int32),
+        done=jnp.int32(0),
+        intervals=jnp.full(count, jnp.where(has_arrivals, 0, jnp.inf), D.dtype),
+        sizes=jnp.zeros(count, jnp.int32),
     )
-    *_, intervals, sizes = lax.while_loop(lambda s: valid & (s[2] < count), simulate_round, state)
-    return nan_unless(valid, intervals.reshape(shape) + zero), sizes.reshape(shape)
+    path = lax.while_loop(lambda p: valid & has_arrivals & (p.done < count), simulate_round, path)
+    return nan_unless(valid, path.intervals.reshape(shape) + zero), path.sizes.reshape(shape)
 
 
 @jax.custom_jvp

@@ -1,11 +1,13 @@
 import json
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
 
-from jaxmc import BMAP, MAP, Deterministic, PhaseType, load_model, save_model
+import jaxmc
+from jaxmc import BMAP, MAP, Deterministic, PhaseType, Queue, load_model, save_model
 
 VERSION_1 = Path(__file__).parent / "version_1"
 D0, D1 = np.array([[-1.1, 0.1], [1 / 3, -3.0]]), np.array([[0.3, 0.7], [0, 8 / 3]])
@@ -45,7 +47,7 @@ def test_files_of_version_1_stay_readable(saved, name):
     [
         ({"format": "other"}, "not a saved model"),
         ({"version": 2}, "version is 2.*newer jaxmc"),
-        ({"type": "Queue"}, '"type" must be one of'),
+        ({"type": "sweep"}, '"type" must be one of'),
         ({"type": "PhaseType"}, 'needs "alpha"'),
         ({"dtype": "object"}, '"dtype" must be one of'),
         ({"D1": [[0.3, 0.7], [0]]}, "rows of equal length"),
@@ -74,3 +76,35 @@ def test_what_could_not_be_loaded_is_not_saved(saved):
         with pytest.raises(ValueError, match=r"takes one of|D0"):
             save_model(path, model)
     assert path.read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"servers": np.inf},
+        {"servers": 2, "capacity": 9, "patience": jaxmc.exponential(0.1), "speeds": [1, 0.7]},
+        {"service_batch": (2, 8)},
+        {"servers": 2, "max_servers": 4, "population": 12},
+    ],
+)
+def test_a_queue_comes_back_with_its_options(tmp_path, options):
+    queue = Queue(jaxmc.poisson(np.float32(0.3)), PhaseType([0.1, 0.9], D0), **options)
+    save_model(tmp_path / "queue.json", queue)
+    text = (tmp_path / "queue.json").read_text()
+    json.loads(text, parse_constant=pytest.fail)
+    chex.assert_trees_all_equal(load_model(tmp_path / "queue.json"), queue, strict=True)
+
+
+def test_a_misspelt_option_of_a_queue_is_refused(saved):
+    path = saved("")
+    save_model(path, Queue(MAP(D0, D1), Deterministic(0.1), capacity=3))
+    with pytest.raises(ValueError, match=r"no option .capacty"):
+        load_model(saved(path.read_text().replace("capacity", "capacty")))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_what_version_1_wrote_is_still_what_is_written(tmp_path, name):
+    kind, *parameters = MODELS[name]
+    save_model(tmp_path / "model.json", kind(*parameters))
+    assert (tmp_path / "model.json").read_text() == (VERSION_1 / f"{name}.json").read_text()
