@@ -35,11 +35,19 @@ def sum_tolerance(dtype: DTypeLike) -> float:
 
 
 def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep accelerators from rounding the factors of float32 products, as they do by default."""
+    """Trace `function` under the settings that our numerical code is written for.
+
+    By default an accelerator rounds the factors of a float32 product. And a user's strict rules
+    of promotion are a check on the user's code: ours broadcasts as NumPy does.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
@@ -75,7 +83,10 @@ def namespace(*arrays: Any) -> Any:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """A count that sets the shape of an array, and so cannot be traced."""
+    """A count that sets the shape of an array, and so cannot be traced. 3.0 counts as 3."""
+    is_float = not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"
+    if is_float and float(value).is_integer():
+        value = int(value)
     try:
         count = operator.index(value)
     except TypeError:

@@ -1,7 +1,10 @@
 """Immutable records that JAX can transform."""
 
+import copy
 import dataclasses
-from typing import Any, dataclass_transform
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 
@@ -17,12 +20,23 @@ class Pytree:
 
     JAX rebuilds a tree around tracers, gradients and placeholders, none of which is a valid
     model, so rebuilding bypasses `__init__` and the checks in it. A subclass that writes its
-    own `__init__` stores its fields with `_set`.
+    own `__init__` stores its fields with `_set`, and its own subclasses inherit that `__init__`.
     """
 
+    _has_own_init: ClassVar[bool] = False
+    _has_own_repr: ClassVar[bool] = False
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        inherited = getattr(cls, "__dataclass_fields__", {})
+        cls._has_own_init = cls._has_own_init or "__init__" in vars(cls)
+        has_own_repr = cls._has_own_repr = cls._has_own_repr or "__repr__" in vars(cls)
+        dataclasses.dataclass(
+            frozen=True, eq=False, init=not cls._has_own_init, repr=not has_own_repr
+        )(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        added = [field for field in fields if field.name not in inherited]
+        if added and cls._has_own_init and "__init__" not in vars(cls):
+            cls.__init__ = _with_fields(cls.__init__, added)  # type: ignore[method-assign]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in traced]
@@ -44,3 +58,17 @@ class Pytree:
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
+
+
+def _with_fields(init: Callable[..., None], added: list[dataclasses.Field]) -> Callable[..., None]:
+    """`init`, with its checks, followed by the fields that a subclass has added."""
+    parameters = list(inspect.signature(init).parameters.values())[1:]
+    count = sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
+    record = dataclasses.make_dataclass("fields", [(f.name, f.type, copy.copy(f)) for f in added])
+
+    def extended(self: Pytree, *args: Any, **kwargs: Any) -> None:
+        named = {field.name: kwargs.pop(field.name) for field in added if field.name in kwargs}
+        init(self, *args[:count], **kwargs)
+        self._set(**vars(record(*args[count:], **named)))
+
+    return extended

@@ -25,14 +25,20 @@ _SENTENCES = {
     "REDUCIBLE": "The steady state is not unique: there are several closed classes.",
     "INVALID_PROCESS": "An arrival or service process is not valid.",
     "TRUNCATED": "A series of blocks was cut too early, and probability mass was lost.",
+    "INVALID_QUEUE": "The servers are not a whole number in bounds, or a speed is not positive.",
 }
 
 
 class Status(Pytree):
     """Why a result holds or does not. It prints as a sentence.
 
-    Compare with the constants, as in `status == Status.MAX_STEPS`. Under `vmap` it holds one
-    code for each member, and comparison and indexing work as they do for arrays.
+    Compare with the constants, as in `status == Status.MAX_STEPS`. It is true if all is well.
+    Under `vmap` it holds one code for each member, and comparison and indexing work as they do
+    for arrays.
+
+    Example:
+        >>> bool(jaxmc.Status.OK), str(jaxmc.Status.MAX_STEPS)
+        (True, 'The iteration ran out of steps.')
     """
 
     code: Int[Array, "..."]
@@ -48,6 +54,7 @@ class Status(Pytree):
     REDUCIBLE: ClassVar["Status"]
     INVALID_PROCESS: ClassVar["Status"]
     TRUNCATED: ClassVar["Status"]
+    INVALID_QUEUE: ClassVar["Status"]
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -62,6 +69,9 @@ class Status(Pytree):
 
     def __hash__(self) -> int:
         return int(self)
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
 
     def __int__(self) -> int:
         return int(self.code)
@@ -92,11 +102,24 @@ for _code, _name in enumerate(_SENTENCES):
 
 
 class ConvergenceError(ValueError):
-    """Valid input on which an iteration ran out of steps or broke down."""
+    """Valid input on which an iteration ran out of steps or broke down.
+
+    Example:
+        >>> issubclass(jaxmc.ConvergenceError, ValueError)
+        True
+    """
 
 
 class UnstableError(ValueError):
-    """A chain or queue that has no steady state."""
+    """A chain or queue that has no steady state.
+
+    Example:
+        >>> try:
+        ...     jaxmc.QBDChain([[0.25]], [[0.25]], [[0.5]]).stationary()
+        ... except jaxmc.UnstableError as error:
+        ...     print(error)
+        the chain is transient, so it has no steady state: its drift is 1.25, and must be below 1
+    """
 
 
 def is_traced(tree: Any) -> bool:

@@ -46,11 +46,6 @@ class Distribution(Pytree):
 
     status: Status
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # Making a dataclass would replace the inherited repr.
-        cls.__repr__ = Distribution.__repr__  # type: ignore[method-assign]
-
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the solve succeeded. If not, `status` says why and every measure is NaN."""
@@ -75,11 +70,11 @@ class Distribution(Pytree):
 
     def var(self) -> Float[Array, ""]:
         """The variance, in closed form."""
-        return self.moment(2) - self.mean() ** 2
+        return self._spread(root=False)
 
     def std(self) -> Float[Array, ""]:
         """The standard deviation."""
-        return jnp.sqrt(self.var())
+        return self._spread(root=True)
 
     def median(self) -> Float[Array, ""]:
         """The quantile at 1/2."""
@@ -97,6 +92,10 @@ class Distribution(Pytree):
         if not holds_numbers(self):
             return f"{type(self).__name__}(status={self.status.code!r})"
         return f"{type(self).__name__}(mean={show(self.mean())})"
+
+    @measure
+    def _spread(self, *, root: bool) -> Array:
+        return jnp.sqrt(self.var()) if root else self.moment(2) - self.mean() ** 2
 
     def _moment(self, *, order: int) -> Array:
         raise NotImplementedError

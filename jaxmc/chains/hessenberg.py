@@ -19,11 +19,6 @@ class Hessenberg(Chain):
     B: Float[Array, "n rows columns"] | None
     C: Float[Array, "columns rows"] | None
 
-    def __init_subclass__(cls) -> None:
-        # Making a dataclass would replace the inherited constructor.
-        cls.__init__ = Hessenberg.__init__  # type: ignore[method-assign]
-        super().__init_subclass__()
-
     def __init__(
         self,
         A: BlocksLike,

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.arrays import full_precision
+
 Matrices = Float[Array, "*batch m m"]
 
 # Up to this order, rank-one updates beat matrix products (measured on an AVX-512 CPU).
@@ -64,18 +66,21 @@ def with_diagonal(rates: Matrices, exits: Float[Array, "*batch m"] | float = 0.0
 
 
 @inverse.defjvp
+@full_precision
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
     return result, -result @ tangents[0] @ result
 
 
 @pivoted_inverse.defjvp
+@full_precision
 def _pivoted_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = pivoted_inverse(*primals)
     return result, -result @ tangents[0] @ result
 
 
 @sojourn_times.defjvp
+@full_precision
 def _sojourn_times_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
