@@ -14,10 +14,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxmc import __version__
-from jaxmc.cli import fit, solve
+from jaxmc.cli import fit, plan, solve
 from jaxmc.cli.common import printable
 
-_COMMANDS = {"solve": solve, "fit": fit}
+_COMMANDS = {"solve": solve, "fit": fit, "plan": plan}
 # What a shell reports for a process that was interrupted, and for one whose reader has gone.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 

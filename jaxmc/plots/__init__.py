@@ -1,15 +1,17 @@
-"""Figures of distributions, convergence, waits, fits and sensitivities. They need matplotlib.
+"""Figures of distributions, convergence, waits, fits, plans and sensitivities.
 
-Each function draws on the axes that it is given, or on new ones, and returns them. Where it
-takes one thing to draw, it also takes a dictionary of several, keyed by their labels.
+They need matplotlib. Each draws on the axes that it is given, or on new ones, and returns them.
+Where it takes one thing to draw, it also takes a dictionary of several, keyed by their labels.
 """
 
 from jaxmc.plots.data import fit_against_data
 from jaxmc.plots.laws import distribution, tail
 from jaxmc.plots.performance import sensitivities, wait_against_load
+from jaxmc.plots.plans import capacity_plan
 from jaxmc.plots.steps import convergence
 
 __all__ = [
+    "capacity_plan",
     "convergence",
     "distribution",
     "fit_against_data",

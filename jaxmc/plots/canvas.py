@@ -1,5 +1,6 @@
 """What every figure shares: its axes, its legend, and the checks on what it is given."""
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,11 @@ else:
 _PANEL_WIDTH, _PANEL_HEIGHT = 5.2, 3.6
 # Dashes tell curves apart where they overlap, and in print.
 DASHES = ("-", "--", "-.", ":")
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
-def new_axes(count: int = 1) -> list[Axes]:
-    """A row of panels in a new figure."""
+def load_pyplot() -> Any:
+    """`matplotlib.pyplot`, or an error that says how to get it."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -25,7 +27,12 @@ def new_axes(count: int = 1) -> list[Axes]:
             "jaxmc.plots needs matplotlib: run 'pip install matplotlib', "
             "or install jaxmc with its 'plot' extra"
         ) from error
-    size = count * _PANEL_WIDTH, _PANEL_HEIGHT
+    return pyplot
+
+
+def new_axes(count: int = 1) -> list[Axes]:
+    """A row of panels in a new figure."""
+    pyplot, size = load_pyplot(), (count * _PANEL_WIDTH, _PANEL_HEIGHT)
     return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
 
 
@@ -52,7 +59,11 @@ def require_solved(label: str, law: Any) -> None:
 
 
 def plain(text: str) -> str:
-    """A label that matplotlib shows as it is: not as mathematics, nor hidden by an underscore."""
+    """A label that matplotlib shows as it is: not as mathematics, nor hidden by an underscore.
+
+    Control characters have no glyph and would break an SVG file, so they are spelt out.
+    """
+    text = _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 

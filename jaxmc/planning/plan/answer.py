@@ -1,0 +1,186 @@
+"""`plan`: check the question, answer it, and gather the evidence."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxmc.files.log import Log
+from jaxmc.planning.plan import doubts, erlang
+from jaxmc.planning.plan.blocks import Blocks
+from jaxmc.planning.plan.records import Count, Growth, Plan, Waits
+from jaxmc.planning.plan.schedule import Calendar, schedule
+from jaxmc.planning.plan.trial import Trial
+from jaxmc.processes.measured import MAX_SAMPLES
+
+_HOUR, _DAY = 3600, 86400
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": _HOUR, "d": _DAY}
+# The counts that are shown on each side of the answer.
+_NEIGHBOURS = 2
+# More than this are the requests' own names, and not classes.
+_MOST_CLASSES = 100_000
+
+
+def plan(
+    log: Log,
+    target: float,
+    *,
+    q: float = 0.99,
+    growth: float | None = None,
+    by: Literal["hour"] | None = None,
+    fit: bool = False,
+    order: int = 6,
+    key: PRNGKeyArray | None = None,
+) -> Plan:
+    """The least number of servers with which a share `q` of a log starts within `target`.
+
+    The log is replayed, first come first served, with its own service times. Each reason to doubt
+    the answer is raised as a warning, and kept in the result.
+
+    Args:
+        log: From `read_log`, or `Log(times, service_times)`.
+        target: The longest acceptable wait before service, in the unit of the log.
+        q: The share of the requests that must meet it.
+        growth: Also answer for requests that come so many times as fast.
+        by: "hour" also gives a schedule by hour of day.
+        fit: Also fit a differentiable `Queue` that has the replay's quantile around the answer.
+        order: The phases of its MAP.
+        key: The source of the fit's starting points. The default is a fixed one.
+
+    Example:
+        >>> log = jaxmc.Log(np.arange(200.0), service_times=np.full(200, 2.5))
+        >>> plan = jaxmc.plan(log, target=1.0, growth=1.5)
+        >>> plan.servers, plan.growth.servers
+        (3, 4)
+    """
+    target = _number("target", target, "a wait of 0 or more", lambda x: 0 <= x < math.inf)
+    q = _number("q", q, "a share above 0: write the 99th percentile as 0.99", lambda x: 0 < x <= 1)
+    if growth is not None:
+        meaning = "a positive factor, such as 1.5 for 50% more traffic"
+        growth = _number("growth", growth, meaning, lambda x: 0 < x < math.inf)
+    if by not in (None, "hour"):
+        raise ValueError(f'by must be "hour" or None, got {by!r}')
+    trial = Trial(*_requests(log), target, q)
+    second = _second(log)
+    calendar = None if by is None else _calendar(log, trial, second)
+    classes = None if log.classes is None else _numbered(log.classes)
+
+    servers = trial.least_servers()
+    blocks = Blocks(trial, second and _DAY * second) if trial.span > 0 else None
+    counts = range(max(1, servers - _NEIGHBOURS), servers + _NEIGHBOURS + 1)
+    result = Plan(
+        servers=servers,
+        target=target,
+        q=q,
+        unit=log.unit,
+        waits=trial.summary(trial.waits(servers)),
+        neighbours=tuple(_count(trial, blocks, count) for count in counts),
+        erlang_c_servers=erlang.least_servers(trial),
+        resampling=None if blocks is None else blocks.resampling(servers),
+        halves=doubts.halves(trial, servers),
+        trend=None if blocks is None else blocks.trend(),
+        fails_at_growth=trial.failing_growth(servers),
+        growth=None if growth is None else _grown(trial, calendar, servers, growth),
+        schedule=None if calendar is None else schedule(trial, calendar, servers),
+        classes=None if classes is None else _class_waits(trial, servers, *classes),
+        coarse_clock=doubts.coarse_clock(trial, servers, float(log.tick)),
+        fit=None,
+        warnings=(),
+    )
+    if fit:
+        from jaxmc.planning.plan.model import fitted
+
+        result = dataclasses.replace(result, fit=fitted(trial, result, order, key))
+    result = dataclasses.replace(result, warnings=tuple(doubts.sentences(result, trial)))
+    for sentence in result.warnings:
+        warnings.warn(sentence, stacklevel=2)
+    return result
+
+
+def _number(name: str, value: Any, meaning: str, is_valid: Callable[[float], bool]) -> float:
+    try:
+        if np.asarray(value).dtype.kind in "fiu" and is_valid(float(value)):
+            # Going through the decimal keeps a float32 0.99 from asking for 99.000001%.
+            return float(str(np.asarray(value)))
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be one concrete number, {meaning}; got {value!r}")
+
+
+def _requests(log: Log) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(log, Log):
+        raise ValueError(
+            "log must be a Log, from read_log(path, ...) or Log(times, service_times); "
+            f"got {type(log).__name__}"
+        )
+    if log.service_times is None:
+        raise ValueError(
+            "the log has no service times; name them with service_column or end_column, or size "
+            "one server for its arrivals alone with 'jaxmc fit --target'"
+        )
+    if not 0 < len(log.times) <= MAX_SAMPLES:
+        raise ValueError(f"a plan takes 1 to {MAX_SAMPLES:,} requests, got {len(log.times):,}")
+    return log.times, log.service_times
+
+
+def _second(log: Log) -> float | None:
+    """A second in the unit of the log, if that is known."""
+    if log.unit is not None:
+        return 1 / SECONDS[log.unit]
+    return None if log.clock is None else 1.0
+
+
+def _calendar(log: Log, trial: Trial, second: float | None) -> Calendar:
+    if second is None:
+        raise ValueError(
+            "a schedule by hour needs dates or a unit of time, and the log has neither; "
+            "pass unit=s if its numbers are seconds"
+        )
+    if (time_of_day := log.time_of_day) is None:
+        message = "the log has no time of day, so the schedule counts hours from its time 0"
+        warnings.warn(message, stacklevel=3)
+        time_of_day = log.times / second % _DAY
+    return Calendar.of(trial, time_of_day / _HOUR, _HOUR * second)
+
+
+def _numbered(classes: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The names of the classes, and each request's position among them."""
+    names: dict[str, int] = {}
+    numbers = np.array([names.setdefault(name, len(names)) for name in map(str, classes)])
+    if len(names) > _MOST_CLASSES:
+        raise ValueError(
+            f"the log has {len(names):,} classes, past the limit of {_MOST_CLASSES:,}; "
+            "choose a class_column with fewer values"
+        )
+    return list(names), numbers
+
+
+def _class_waits(
+    trial: Trial, servers: int, names: list[str], numbers: np.ndarray
+) -> dict[str, Waits]:
+    found = trial.summaries(trial.waits(servers), numbers)
+    return {names[k]: found[k] for k in sorted(found, key=lambda k: -found[k].requests)}
+
+
+def _count(trial: Trial, blocks: Blocks | None, servers: int) -> Count:
+    waits = trial.waits(servers)
+    return Count(
+        servers=servers,
+        load=trial.offered / servers,
+        waits=trial.summary(waits),
+        interval=(0.0, math.inf) if blocks is None else blocks.quantile_interval(waits),
+        erlang_c=erlang.wait_quantile(trial, servers),
+    )
+
+
+def _grown(trial: Trial, calendar: Calendar | None, servers: int, factor: float) -> Growth:
+    grown = trial.at(trial.times / factor)
+    needed = grown.least_servers(math.ceil(min(servers * factor, len(trial.times))))
+    hourly = None
+    if calendar is not None:
+        hourly = schedule(grown, calendar._replace(begins=calendar.begins / factor), needed)
+    return Growth(factor, needed, grown.summary(grown.waits(needed)), hourly)

@@ -1,0 +1,106 @@
+"""Requests held to a target: what they meet with some servers, and how many they need."""
+
+import bisect
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxmc.planning.plan.records import Waits
+from jaxmc.simulation import recursion
+from jaxmc.simulation.recursion import Times
+
+# The searches come back to the counts around the answer. Each replay kept takes 8 bytes a request.
+_REPLAYS_KEPT = 8
+# The growth that breaks a plan is found to 0.1%. One that a millionfold does not break is safe.
+_GROWTH_STEPS, _MOST_GROWTH = 1000, 1e6
+
+
+class Trial:
+    """Requests, of which a share `q` must start service within `target` of their arrival."""
+
+    def __init__(self, times: Times, services: Times, target: float, q: float) -> None:
+        self.times, self.services, self.target, self.q = times - times[0], services, target, q
+        self.span = float(self.times[-1])
+        self.longest_allowed = target + recursion.SAME_TIME * (target + self.span) * (target > 0)
+        self.waits = functools.lru_cache(_REPLAYS_KEPT)(
+            functools.partial(recursion.waits, self.times, services)
+        )
+
+    @property
+    def offered(self) -> float:
+        """The work that arrives in unit time: the servers needed merely to keep up."""
+        rate = (len(self.times) - 1) / self.span if self.span else math.inf
+        return rate * mean if (mean := float(self.services.mean())) else 0.0
+
+    def at(self, times: Times) -> "Trial":
+        """The same requests, arriving at other times."""
+        return Trial(times, self.services, self.target, self.q)
+
+    def part(self, rows: slice) -> "Trial":
+        """Some of the requests, on their own."""
+        return Trial(self.times[rows], self.services[rows], self.target, self.q)
+
+    def needed(self, requests: Any) -> Any:
+        """How many of so many requests make a share `q`, which may be a rounded decimal."""
+        return np.ceil(self.q * (1 - recursion.SAME_TIME) * requests).astype(int)
+
+    def meets(self, servers: int) -> bool:
+        """Whether so many servers meet the target."""
+        within = np.count_nonzero(self.waits(servers) <= self.longest_allowed)
+        return bool(within >= self.needed(len(self.times)))
+
+    def least_servers(self, guess: int | None = None) -> int:
+        """A further server lengthens nobody's wait, so a search finds the least that will do."""
+        if guess is None:
+            guess = math.ceil(min(self.offered, len(self.times), recursion.MAX_SERVERS))
+        return least(self.meets, guess)
+
+    def failing_growth(self, servers: int) -> float:
+        """The least factor on the arrival rate at which so many servers miss the target."""
+
+        def fails(steps: float) -> bool:
+            return not self.at(self.times / (1 + steps / _GROWTH_STEPS)).meets(servers)
+
+        if not fails(_MOST_GROWTH * _GROWTH_STEPS):
+            return math.inf
+        tenth = _GROWTH_STEPS // 10
+        return (_GROWTH_STEPS + least(fails, tenth, stride=tenth)) / _GROWTH_STEPS
+
+    def summary(self, waits: Times) -> Waits:
+        """The measures of some waits."""
+        needed = int(self.needed(len(waits)))
+        within = int(np.count_nonzero(waits <= self.longest_allowed))
+        return Waits(
+            requests=len(waits),
+            mean=float(waits.mean()),
+            quantile=float(np.partition(waits, needed - 1)[needed - 1]),
+            share_within=within / len(waits),
+            meets=within >= needed,
+        )
+
+    def summaries(self, waits: Times, groups: np.ndarray) -> dict[int, Waits]:
+        """The measures of each group that has requests. `groups` numbers each request's."""
+        order = np.argsort(groups, kind="stable")
+        present, firsts = np.unique(groups[order], return_index=True)
+        parts = np.split(waits[order], firsts[1:])
+        return dict(zip(present.tolist(), map(self.summary, parts), strict=True))
+
+
+def least(holds: Callable[[int], bool], guess: int, *, lowest: int = 1, stride: int = 1) -> int:
+    """The least whole number from `lowest` up that `holds`, given that all above it do too.
+
+    Strides that double bracket it, so a good `guess` saves calls, and bisection does the rest.
+    """
+    guess = max(guess, lowest)
+    if holds(guess):
+        high = guess
+        while (low := max(high - stride, lowest - 1)) >= lowest and holds(low):
+            high, stride = low, 2 * stride
+    else:
+        low = guess
+        while not holds(high := low + stride):
+            low, stride = high, 2 * stride
+    return bisect.bisect_left(range(high), True, low + 1, key=holds)
