@@ -1,4 +1,4 @@
-"""What the three kinds of chain share: the way from checked blocks to a steady state."""
+"""What all kinds of chain share: the way from checked blocks to a steady state."""
 
 from typing import Any, ClassVar
 
@@ -86,6 +86,10 @@ class Chain(Pytree):
     @property
     def _is_finite(self) -> bool:
         return False
+
+    def _skip_free(self) -> Blocks:
+        """The repeating blocks, in a form that `solve_g` or `solve_r` takes."""
+        return self.A
 
     def _entries(self, A: Any) -> list[Entries]:
         raise NotImplementedError
@@ -180,7 +184,7 @@ def _prepare(chain: Chain) -> tuple[Status, Blocks]:
         ([rows.wrong(chain.continuous) for rows in boundary], Status.BOUNDARY),
     ]
     checks = [(~jnp.stack([mask.any() for mask in masks]).any(), status) for masks, status in rules]
-    return first_failure(*checks), _conservative(chain.A, chain.continuous)
+    return first_failure(*checks), _conservative(chain._skip_free(), chain.continuous)
 
 
 def _conservative(blocks: Blocks, continuous: bool) -> Blocks:

@@ -45,7 +45,7 @@ class MG1Chain(Hessenberg):
         return mg1_law(status, A, *self._boundary(A), G)
 
     def _busy_period(self, A: Array, G: Array) -> Array:
-        return _tail(A, G).fall_time()
+        return mg1_tail(A, G).fall_time()
 
 
 def mg1_law(
@@ -56,13 +56,14 @@ def mg1_law(
     S_i = sum_(j >= i) A_j G^(j-i), B* is built from B in the same way, and N = (I - S_1)^-1. No
     diagonal of a local block is read, so probabilities and rates are treated alike.
     """
-    tail, B = _tail(A, G), lengthened(B, 1)
+    tail, B = mg1_tail(A, G), lengthened(B, 1)
     returns = Series.of(B)(G) @ (tail.visits @ C)
     status, pi0 = bottom_vector(one_class(status, B0, returns, tail), B0 + returns)
     tail = tail.with_source(Series.of(pi0[None] @ B).tails(G)[:, 0] @ tail.visits)
     return LevelDistribution.normalized(status, pi0[None], tail, (len(B0), len(G)))
 
 
-def _tail(A: Array, G: Array) -> Tail:
+def mg1_tail(A: Array, G: Array) -> Tail:
+    """The recursion of the levels at which the blocks repeat, as yet without a source."""
     S = Series.of(lengthened(A[2:], 1)).tails(G)
     return Tail.of(S, sojourn_times(A[1] + S[0] @ G, A[0].sum(1)))
