@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.chains.chain import steady
-from jaxmc.chains.mg1 import mg1_law
 from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
 from jaxmc.equations import LowRankDown, NewtonShamanskii, Solution, solve_g
 from jaxmc.linalg import with_diagonal
@@ -36,9 +35,9 @@ def solve_markovian(
     service is the sojourn.
     """
     D, servers = arrivals.blocks, pool(service, count)
-    boundary, blocks = _qbd(D, servers)
-    start, finish = _turnover(D, servers)
-    solution = _solve_g(blocks, start, finish)
+    boundary, blocks = level_blocks(D, servers)
+    start, finish = turnover(D, servers)
+    solution = solve_on_factors(blocks, start, finish)
     status = first_failure(status, steady(solution))
     number = reduce_infinite(boundary, blocks, solution.value).law(status)
     assert number.tail is not None
@@ -52,7 +51,7 @@ def solve_markovian(
         mean_wait(number, count, rate),
         atom=number.head.sum(0) @ all_coming / rate,
         start=number.head[-1, : len(start)] @ start / rate,
-        moves=_served(servers.moves[-1], D),
+        moves=served(servers.moves[-1], D),
         exits=ends,
         returns=climbs @ start,
         end=climbs @ all_coming[: len(start)],
@@ -68,47 +67,36 @@ def solve_finite(
 ) -> Outcome:
     """Room for `capacity`, for single arrivals and any number of servers."""
     servers = pool(service, count)
-    boundary, blocks = _qbd(arrivals.blocks, servers)
+    boundary, blocks = level_blocks(arrivals.blocks, servers)
     number = reduce_finite(boundary, blocks, blocks[1] + blocks[2], capacity + 1).law(status)
     flows = number.head @ blocks[2].sum(1)
     return Outcome(number, flows[:-1].sum(), loss=flows[-1] / flows.sum())
 
 
-def solve_batches(status: Status, arrivals: BMAP, service: PhaseType | MAP) -> Outcome:
-    """Unlimited room and one server: an M/G/1-type chain."""
-    D, servers = arrivals.blocks, pool(service, 1)
-    boundary, blocks = _qbd(D, servers)
-    start, finish = _turnover(D, servers)
-    solution = _solve_g(blocks, start, finish)
-    B0, B = boundary.local[0, : len(start), : len(start)], start @ blocks[2:]
-    status = first_failure(status, steady(solution))
-    return Outcome(mg1_law(status, blocks, B0, B, finish, solution.value), arrivals.rate)
-
-
-def _qbd(D: Array, servers: Servers) -> tuple[Boundary, Array]:
+def level_blocks(D: Array, servers: Servers) -> tuple[Boundary, Array]:
     """The levels with a server free, and the generator blocks down, local, up, ... of the rest."""
     eye = jnp.eye(servers.sizes[-1], dtype=D.dtype)[None]
-    local = _served(servers.moves, D) + jnp.kron(eye, D[:1])
+    local = served(servers.moves, D) + jnp.kron(eye, D[:1])
     sizes = tuple(size * D.shape[-1] for size in servers.sizes)
     up = jnp.kron(servers.start, D[1:2])
-    boundary = Boundary(_served(servers.finish, D), local[:-1], up, sizes)
-    down, ups = _served(servers.finish[-1] @ servers.start[-1], D), jnp.kron(eye, D[1:])
+    boundary = Boundary(served(servers.finish, D), local[:-1], up, sizes)
+    down, ups = served(servers.finish[-1] @ servers.start[-1], D), jnp.kron(eye, D[1:])
     within = with_diagonal(local[-1], down.sum(1) + ups.sum((0, 2)))
     return boundary, jnp.concatenate([down[None], within[None], ups])
 
 
-def _turnover(D: Array, servers: Servers) -> tuple[Array, Array]:
+def turnover(D: Array, servers: Servers) -> tuple[Array, Array]:
     """The two factors of the block down: the last free server starts, and one of all finishes."""
     few = servers.sizes[-2]
-    return _served(servers.start[-1, :few], D), _served(servers.finish[-1, :, :few], D)
+    return served(servers.start[-1, :few], D), served(servers.finish[-1, :, :few], D)
 
 
-def _served(blocks: Array, D: Array) -> Array:
+def served(blocks: Array, D: Array) -> Array:
     """Changes of the servers' phase that leave the phase of the arrivals alone."""
     return jnp.kron(blocks, jnp.eye(D.shape[-1], dtype=D.dtype))
 
 
-def _solve_g(blocks: Array, start: Array, finish: Array) -> Solution:
+def solve_on_factors(blocks: Array, start: Array, finish: Array) -> Solution:
     """Solve on the factors of the block down, where their rank is low enough to pay."""
     rank, m = start.shape
     is_qbd = len(blocks) == 3

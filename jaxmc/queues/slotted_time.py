@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.chains.distribution import measure
 from jaxmc.chains.levels import LevelDistribution
-from jaxmc.chains.tail import renewal_moments
+from jaxmc.chains.non_skip_free import grouped
+from jaxmc.chains.tail import lengthened, renewal_moments
 from jaxmc.linalg import inverse
 from jaxmc.linalg.exponential import transition_matrix
 from jaxmc.linalg.series import Series
@@ -18,16 +19,18 @@ from jaxmc.queues.times import Mixture, TimeDistribution, negligible
 
 
 class SlottedTime(TimeDistribution):
-    """The wait in BMAP/D/1, plus `services` service times. `D` is in arrivals per service time.
+    """The wait in BMAP/D/c, plus `services` service times. `D` is in arrivals per service time.
 
     With d as the unit, a customer who arrives at time 0 waits longer than k - u, for 0 < u <= 1,
-    just when k or more are ahead among those who were waiting at time -u, those who have come
+    just when k c or more are ahead among those who were waiting at time -u, those who have come
     since, and the customer's own batch. So `sf` is a sum of nonnegative terms, however large k is.
+
+    The head of `number` holds the levels below c, and `G` is that of its levels taken c at a time.
     """
 
     number: LevelDistribution
     D: Float[Array, "k m m"]
-    G: Float[Array, "m m"]
+    G: Float[Array, "cm cm"]
     duration: Float[Array, ""]
     terms: int = static()
     services: int = static()
@@ -42,15 +45,14 @@ class SlottedTime(TimeDistribution):
     def _moment(self, *, order: int) -> Array:
         return self._wait_moments(order, self.services)[order] * self.duration**order
 
-    def _places(self) -> Float[Array, "places m"]:
-        """Row p: the rate of arrivals with p of their batch ahead, as a share of all arrivals."""
-        rates = lax.cumsum(self.D[1:].sum(2), reverse=True)
-        return rates / (self.number.phase_marginal() @ rates.sum(0))
-
     def _mixture(self) -> Mixture:
-        places = self._places()
-        idle, busy = self.number.pi0, self.number.phase_marginal(1)
-        rest = busy @ places.sum(0) + idle @ places[1:].sum(0)
+        places = _places(self.D, self.number.phase_marginal())
+        c = len(self.number.head)
+        # Row p: the levels at which a customer with p of the batch ahead finds a server, or none.
+        levels = lengthened(self.number.head[::-1], len(places))
+        free = lax.cumsum(levels, reverse=True)[: len(places)]
+        full = lax.cumsum(jnp.vstack([self.number.phase_marginal(c), levels]))[: len(places)]
+        rest = (full * places).sum()
         divisor = rest + negligible(self.dtype)
         own = jnp.pad(places.T, ((0, 0), (0, self.terms - len(places))))
 
@@ -59,8 +61,8 @@ class SlottedTime(TimeDistribution):
             k = jnp.floor(lax.stop_gradient(slots)) + 1
             columns = jnp.broadcast_to(own[..., None], (*own.shape, len(k)))
             ahead = add_counts(self.D, columns, k - slots, jnp.ones((), self.dtype))
-            needed = k - jnp.arange(self.terms, dtype=k.dtype)[:, None]
-            _, waiting = self.number.vectors(jnp.where(needed > 0, needed + 1, 0))
+            needed = c * k - jnp.arange(self.terms, dtype=k.dtype)[:, None]
+            _, waiting = self.number.vectors(jnp.where(needed > 0, needed + c, 0))
             sf, slope = (
                 jnp.einsum("jqi,ijq->q", waiting, counts).reshape(t.shape) / divisor
                 for counts in (ahead, multiply(as_generator(self.D), ahead))
@@ -70,25 +72,35 @@ class SlottedTime(TimeDistribution):
         least = self.services * self.duration
         # One more service covers whatever the subtraction loses.
         mean = jnp.maximum(self.average - least, 0) / divisor + self.duration
-        return Mixture(least, idle @ places[0], rest, mean, curves)
+        return Mixture(least, (free * places).sum(), rest, mean, curves)
 
     def _wait_moments(self, order: int, extra: int) -> list[Array]:
         """Moments 0 to `order` of the wait plus `extra`, with d as the unit.
 
-        The work in the system is the same under last come, first served with preemption. There
-        each batch in the stack holds j + y of it, for 0 < y < 1, with the density
-        S_j exp(Q (1 - y)), where S_j = sum_(k > j) D_k G^(k-1-j) and Q = D_0 + S_0 G.
+        Each server takes every c-th customer. So it is a queue of its own, whose phase also counts
+        the r customers since its last, and it is idle just when at most r are in the system.
+
+        Its work is the same under last come, first served with preemption. There each batch in
+        the stack holds j + y of it, for 0 < y < 1, with the density S_j exp(Q (1 - y)), where
+        S_j = sum_(k > j) D_k G^(k-1-j) and Q = D_0 + S_0 G.
         """
-        S = Series.of(self.D[1:]).tails(self.G)
-        fractions = _weighted_integrals(self.D[0] + S[0] @ self.G, order)
+        c = len(self.number.head)
+        D, idle = grouped(self.D, c), lax.cumsum(self.number.head).ravel() / c
+        S = Series.of(D[1:]).tails(self.G)
+        fractions = _weighted_integrals(D[0] + S[0] @ self.G, order)
         whole = jnp.arange(len(S), dtype=self.dtype)
         wholes = [jnp.tensordot(whole**k, S, 1) for k in range(order + 1)]
         stay, *ladder = _moments_of_sum(wholes, fractions)
-        idle = self.number.pi0
         resolvent = inverse(jnp.eye(len(idle), dtype=self.dtype) - stay)
         work = renewal_moments([idle] + [0 * idle] * order, ladder, resolvent)
-        places = self._places()
+        places = _places(D, jnp.tile(self.number.phase_marginal(), c) / c)
         return _moments_of_sum(work, [(whole + extra) ** k @ places for k in range(order + 1)])
+
+
+def _places(D: Float[Array, "k m m"], phases: Float[Array, " m"]) -> Float[Array, "places m"]:
+    """Row p: the rate of arrivals with p of their batch ahead, as a share of all arrivals."""
+    rates = lax.cumsum(D[1:].sum(2), reverse=True)
+    return rates / (phases @ rates.sum(0))
 
 
 def _moments_of_sum(left: list[Array], right: list[Array]) -> list[Array]:

@@ -64,13 +64,6 @@ def test_a_series_grows_when_it_can_and_fails_when_it_cannot():
     assert "cut too early" in repr(traced)
 
 
-def test_a_law_that_is_not_known_says_so():
-    wait = QUEUES["BMAP/PH/1"].solve().wait
-    for ask in (lambda: wait.sf(1.0), lambda: wait.ppf(0.5), wait.var):
-        with pytest.raises(NotImplementedError, match=r"only mean\(\).*MAP/PH/c"):
-            ask()
-
-
 def test_summaries():
     def solve(rate):
         return Queue(poisson(rate), M, capacity=20).solve()
