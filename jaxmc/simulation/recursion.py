@@ -89,7 +89,7 @@ def _serve(
         customer, shift, departures, starts = state
         free = departures[len(departures) - on_duty[shift]]
         start = jnp.maximum(jnp.maximum(arrivals[customer], begins[shift]), free)
-        too_late = (start >= begins[shift + 1]) & (begins[shift + 1] < jnp.inf)
+        too_late = (start * (1 + SAME_TIME) >= begins[shift + 1]) & (begins[shift + 1] < jnp.inf)
         leaves = jnp.where(too_late, -jnp.inf, start + services[customer])
         # One step of an insertion sort, for all places at once.
         departures = jnp.clip(leaves, departures, jnp.append(departures[1:], jnp.inf))

@@ -84,7 +84,7 @@ def test_the_interval_covers_the_quantile_of_mm1_nearly_as_often_as_it_says():
 
 def test_one_hard_day_in_ten_widens_the_interval():
     times = np.arange(0, 10 * DAY, 600.0)
-    services = np.where(times // DAY == 4, 2900, 500)
+    services = np.where(times // DAY == 9, 2900, 500)
     drawn = plan(Log(times, services, unit="s"), 0).resampling
     assert (drawn.servers, drawn.blocks, drawn.whole_days) == ((1, 5), 10, True)
 
@@ -92,9 +92,11 @@ def test_one_hard_day_in_ten_widens_the_interval():
 def test_a_trend_is_warned_of_and_steady_traffic_is_not():
     log = steady()
     assert [plan(steady(seed), 5).warnings for seed in range(5)] == [()] * 5
+    times = np.cbrt(log.times * log.times[-1] ** 2)
     with pytest.warns(UserWarning, match="trending"):
-        rising = plan(Log(np.sqrt(log.times * log.times[-1]), log.service_times), 2)
-    assert rising.trend.arrivals == pytest.approx(3, rel=0.1)
+        rising = plan(Log(times, log.service_times), 2)
+    early = np.sum(times < (times[0] + times[-1]) / 2)
+    assert rising.trend.arrivals == pytest.approx((4000 - early) / early)
     assert not rising.halves.held_out.meets
     with pytest.warns(UserWarning, match="trending"):
         plan(Log(log.times, log.service_times * np.linspace(2, 1, 4000)), 2)
