@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import Kind, plain_numbers, quote
+from jaxmc.files.cells import Kind, quote
 from jaxmc.files.disk import PathLike, decode, naming, read_bytes
 from jaxmc.files.layouts import Layout, arrange
+from jaxmc.files.numerals import plain_numbers
 from jaxmc.files.table import extent, find_table
 from jaxmc.files.variables import is_matlab, matlab_variables, numpy_variables
 
@@ -43,6 +44,14 @@ def read_blocks(
             "blocks-first" for (N + 1, m, m), or "blocks-last" for MATLAB's m x m x (N + 1).
         separator: One character. A space stands for any run of blanks.
         decimal: The decimal mark, "." or ",".
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "blocks.csv")
+        ...     _ = path.write_text("0.5,0.25,0.25")
+        ...     jaxmc.read_blocks(path).shape
+        (3, 1, 1)
     """
     with naming(path):
         data, suffix = read_bytes(path), Path(path).suffix.lower()

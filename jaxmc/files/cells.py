@@ -1,36 +1,48 @@
-"""What one cell of a table holds, and numbers as different countries write them."""
+"""What one cell of a table holds: text, a number, a date or a time."""
 
 import enum
+import functools
 import re
-from collections.abc import Callable, Sequence
 
-# Says where the cell at a position is, as in "line 7".
-Locator = Callable[[int], str]
-
-_MINUS = "\N{MINUS SIGN}"
-_GROUP_MARKS = "'\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
-_OTHER_MARK = {".": ",", ",": "."}
-_NUMBERS = {
+MINUS = "\N{MINUS SIGN}"
+GROUP_MARKS = "'\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
+# For each decimal mark, the numbers that use it.
+NUMBERS = {
     mark: re.compile(
-        rf"[-+{_MINUS}]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GROUP_MARKS}]\d{{3}})+)"
+        rf"[-+{MINUS}]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{GROUP_MARKS}]\d{{3}})+)"
         rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d{{1,3}})?"
     )
-    for mark, other in _OTHER_MARK.items()
+    for mark, other in {".": ",", ",": "."}.items()
 }
 
-_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*"
-_WEEKDAY = r"(?i:mon|tue|wed|thu|fri|sat|sun)[a-zA-Z]*,? "
-_DAY = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
-    rf"|\d\d?[-/ ]{_MONTH}[-/ ](?:\d{{4}}|\d\d)|{_MONTH} +\d\d?,? \d{{4}}"
-    r"|(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?=T?[0-2]\d[0-5]\d[0-5]\d(?!\d))"
+MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*\.?"
+WEEKDAY = r"(?i:mon|tue|wed|thu|fri|sat|sun)[a-zA-Z]*\.?,?"
+# As in "May 13 10:00:01". The year comes after the time, or not at all.
+YEARLESS_DAY = rf"{MONTH} +\d\d?(?= \d\d:)"
+_NTH = r"\d\d?(?:st|nd|rd|th)?"
+_DAY = "|".join(
+    [
+        r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+        r"\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)",
+        rf"\d{{4}}[-/]{MONTH}[-/]\d\d?",
+        rf"{_NTH}(?:[-/ ]|\. ){MONTH}[-/ ](?:\d{{4}}|\d\d)",
+        rf"\d\d{MONTH}\d{{4}}",
+        rf"{MONTH} +{_NTH},? \d{{4}}",
+        YEARLESS_DAY,
+        r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?=T?[0-2]\d[0-5]\d[0-5]\d(?!\d))",
+    ]
 )
-_CLOCK = r"(?:\d+:[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?|(?:(?<=\d{8})|(?<=\dT))\d{6}(?:[.,]\d+)?)"
+_CLOCK = r"\d{1,6}:[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?|(?:(?<=\d{8})|(?<=\dT))\d{6}(?:[.,]\d+)?"
 _ZONE = r"(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|(?:UTC|GMT)[-+]\d|Z|UTC|MSK|(?!GET|PUT|POST)[A-Z]{2,3}T"
 # A date, a time of day or both, perhaps in the brackets of a server's log.
 MOMENT = re.compile(
-    rf"\[?(?:{_WEEKDAY})?(?=\w)(?P<day>{_DAY})?(?:(?(day)(?:[T:_]|,? +|(?<=\d{{8}})))"
-    rf"(?P<clock>{_CLOCK})(?:\s?(?P<half>[AaPp][Mm]))?(?: ?(?P<zone>{_ZONE}))?)?(?<=\w)\]?"
+    rf"\[?(?:{WEEKDAY} )?(?=\w)(?P<day>{_DAY})?"
+    rf"(?:(?(day)(?:[T:_]|,? +(?:@ |at )?|(?<=\d{{8}})))(?P<clock>{_CLOCK})"
+    rf"(?:\s?(?P<half>[AaPp])(?:[Mm]|\.[Mm]\.))?(?: ?(?P<zone>{_ZONE}))?)?(?<=[\w.])\]?"
+)
+# In a cell of its own, a moment may also end in its year, or in the name of its offset.
+MOMENT_CELL = re.compile(
+    rf"{MOMENT.pattern}(?:(?<=[-+]\d{{4}}) [A-Z]{{3,5}}|(?(clock) (?P<year>\d{{4}})\]?|(?!)))?"
 )
 MISSING = re.compile(r"(?i:[-+]?(?:nan|nat|inf|infinity)|n/?a|null|none|#n/a|#[\w/]+[!?])")
 
@@ -43,14 +55,15 @@ class Kind(enum.Enum):
     DAY_AND_CLOCK = enum.auto()
 
 
+@functools.lru_cache(4096)
 def kind_of(cell: str) -> Kind:
     """What a cell looks like. An empty one is text."""
-    if moment := MOMENT.fullmatch(cell):
+    if moment := MOMENT_CELL.fullmatch(cell.replace("\N{NO-BREAK SPACE}", " ")):
         if moment["day"]:
             return Kind.DAY_AND_CLOCK if moment["clock"] else Kind.DAY
-        if moment["clock"]:
+        if moment["clock"] and not moment["year"]:
             return Kind.CLOCK
-    return Kind.NUMBER if any(form.fullmatch(cell) for form in _NUMBERS.values()) else Kind.TEXT
+    return Kind.NUMBER if any(form.fullmatch(cell) for form in NUMBERS.values()) else Kind.TEXT
 
 
 def quote(cell: str) -> str:
@@ -62,32 +75,3 @@ def unreadable(cell: str, place: str, wanted: str) -> ValueError:
     """The complaint about a cell that does not hold what its neighbours hold."""
     found = quote(cell) if cell else "an empty cell"
     return ValueError(f"{place}: expected {wanted}, found {found}; correct it or delete the row")
-
-
-def plain_numbers(
-    cells: Sequence[str], locate: Locator, decimal: str | None, separator: str
-) -> Sequence[str]:
-    """The cells spelled as Python reads them, under the one decimal mark that suits them all."""
-    if decimal not in (None, *_NUMBERS):
-        raise ValueError(f"the decimal mark must be '.' or ',', got {decimal!r}")
-    misfits = {
-        mark: next((i for i, cell in enumerate(cells) if not form.fullmatch(cell)), len(cells))
-        for mark, form in _NUMBERS.items()
-        if decimal in (None, mark)
-    }
-    mark = max(misfits, key=misfits.__getitem__)
-    if (i := misfits[mark]) < len(cells):
-        wanted = f"a number with the decimal mark {mark!r}"
-        is_number = kind_of(cells[i]) is Kind.NUMBER
-        raise unreadable(cells[i], locate(i), wanted if is_number else "a finite number")
-    if misfits.get(_OTHER_MARK[mark]) == len(cells):
-        # A point groups thousands only in the countries whose spreadsheets write semicolons.
-        doubtful = re.compile("[.,]" if separator == ";" else ",")
-        for i, cell in enumerate(cells):
-            if doubtful.search(cell):
-                raise ValueError(
-                    f"{locate(i)}: the mark in {quote(cell)} may be decimal or may group "
-                    "thousands; pass decimal='.' or decimal=','"
-                )
-    spelling = str.maketrans(mark + _MINUS, ".-", _OTHER_MARK[mark] + _GROUP_MARKS)
-    return "\n".join(cells).translate(spelling).split("\n")

@@ -1,31 +1,24 @@
 """The one place where files are opened, unpacked, decoded and replaced."""
 
-import bz2
 import codecs
 import contextlib
-import gzip
-import io
-import lzma
 import os
 import re
 import secrets
 import shutil
 import unicodedata
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+
+from jaxmc.files.archives import unpack
 
 PathLike = str | os.PathLike[str]
 
 # Eleven blocks of order 1,000, as text with 17 digits, take about half of this.
 MAX_BYTES = 512 * 2**20
+# A compressed file in a compressed archive has this many wrappings.
+_MOST_WRAPPINGS = 3
 
-_UNPACKERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-}
 # The little-endian mark of UTF-32 begins with that of UTF-16, so it goes first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -54,19 +47,15 @@ def check_size(size: int) -> None:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The content of a file, unpacked if it is gzip, bzip2 or xz, whatever its name."""
+    """The content of a file, out of its compression or archive, whatever its name."""
     with Path(path).expanduser().open("rb") as file:
         check_size(os.fstat(file.fileno()).st_size)
         data = file.read(MAX_BYTES + 1)
-    for magic, unpack in _UNPACKERS.items():
-        if data.startswith(magic):
-            try:
-                with unpack(io.BytesIO(data)) as packed:
-                    data = packed.read(MAX_BYTES + 1)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise ValueError(f"the compressed file is damaged: {error}") from error
-            break
     check_size(len(data))
+    for _ in range(_MOST_WRAPPINGS):
+        if (content := unpack(data, MAX_BYTES + 1)) is None:
+            break
+        check_size(len(data := content))
     return data
 
 
@@ -77,7 +66,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     guess between those can garble a column's name, but cannot change a number.
     """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a zip archive or a workbook; unpack it, or save it as CSV")
+        raise ValueError("this is a workbook, or a zip file that holds no text; save it as CSV")
     encoding = encoding or _marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
@@ -91,7 +80,9 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     if sum(letter < "\t" for letter in head) > len(head) / 20:
         raise ValueError("this is binary data, not text")
     # Joined exports have marks in the middle too, and fixed-width ones pad with NUL.
-    text = text.replace("\ufeff", "").replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").replace("\0", "")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text if text.isascii() else _FULL_WIDTH.sub(_narrow, text)
 
 

@@ -5,13 +5,24 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxmc.files.cells import MISSING, MOMENT
+from jaxmc.files.cells import MISSING, MOMENT, WEEKDAY, YEARLESS_DAY
 
 _LINE = re.compile(r".*\n|.+")
 # Between spaces, a date and its time are one cell, and so is quoted text.
-_WORD = re.compile(rf'"(?P<quoted>[^"]*)"(?!\S)|(?:{MOMENT.pattern})(?!\S)|[^ \t\n]+')
-# A spreadsheet's #N/A is a missing value, which must not vanish as a comment.
-_COMMENT = re.compile(rf"\s*(?:(?=[#%])(?!{MISSING.pattern})[#%]+|//|```.*|sep=.$)")
+_WORD = re.compile(
+    r'"(?P<quoted>(?:[^"\\]|\\.)*+|[^"]*)"(?!\S)'
+    rf"|(?!(?:{WEEKDAY} )?{YEARLESS_DAY})(?:{MOMENT.pattern})(?!\S)|[^ \t\n]+"
+)
+# What begins a line that holds no data.
+COMMENT = "|".join(
+    [
+        r"#Fields:",
+        rf"(?=[#%])(?!{MISSING.pattern})[#%]+",  # A spreadsheet's #N/A is a missing value.
+        r"//|```.*|sep=.$",
+        r"[+|: ]*[-=]{3}[-+|=: ]*$|\(\d+ rows?\)$",  # The rules and footer of a printed table.
+    ]
+)
+_COMMENT = re.compile(rf"\s*(?:{COMMENT})")
 
 
 class Row(NamedTuple):
@@ -20,10 +31,10 @@ class Row(NamedTuple):
     is_comment: bool
 
 
-def split_rows(text: str, separator: str, *, strict: bool = True) -> Iterator[Row]:
+def split_rows(text: str, separator: str, *, strict: bool = True, first: int = 1) -> Iterator[Row]:
     """The rows that are not blank. A space as the separator stands for any run of blanks."""
     lines = (match[0] for match in _LINE.finditer(text))
-    for number, line in (numbered := enumerate(lines, 1)):
+    for number, line in (numbered := enumerate(lines, first)):
         comment = _COMMENT.match(line)
         line = line[comment.end() :] if comment else line
         if separator == " ":

@@ -12,7 +12,7 @@ from jaxmc.files.rows import Row, split_rows
 # In order of preference, when two read the text equally well.
 _SEPARATORS = "\t;|, "
 # The layout is judged from this many rows, or fewer if they hold this many cells.
-_SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000
+SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000
 
 _TIME_UNIT = r"[(\[].*[)\]]|[mnuµμ]?s(?:ecs?)?|(?:milli|micro|nano)?seconds?|min(?:ute)?s?|hours?|h"
 UNIT = re.compile(rf"(?i){_TIME_UNIT}|[kmg]?b|bytes?|utc|-|")
@@ -24,12 +24,17 @@ Pattern = tuple[tuple[int, Kind], ...]
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """`names` is empty without a header. `sample` holds the first rows that are typical."""
+    """Where the data are in a text, and what their columns hold.
+
+    `names` is empty without a header, and `units` without a row of units below it. `sample` holds
+    the first rows that are typical, and `above` is the row just above the data.
+    """
 
     text: str
     separator: str
     first_line: int
     names: list[str]
+    units: list[str]
     kinds: list[Kind]
     sample: list[Row]
     above: Row | None
@@ -39,10 +44,6 @@ class Table:
         """Whether the first column alone has no name, like the index of a data frame."""
         return [name == "" for name in self.names] == [True] + [False] * (len(self.kinds) - 1)
 
-    def columns_of(self, kind: Kind) -> list[int]:
-        """The positions of the columns that hold this kind of value."""
-        return [j for j, held in enumerate(self.kinds) if held is kind]
-
     def rows(self) -> Iterator[Row]:
         """The rows of data, without comments, repeated headers or a last row of totals."""
         rows = (
@@ -51,10 +52,11 @@ class Table:
             if row.line >= self.first_line and not row.is_comment and row.cells != self.names
         )
         for row, following in itertools.pairwise(itertools.chain(rows, [None])):
-            if row and (following or not self._is_summary(row)):
+            if row and (following or not self.is_summary(row)):
                 yield row
 
-    def _is_summary(self, row: Row) -> bool:
+    def is_summary(self, row: Row) -> bool:
+        """Whether a last row holds totals."""
         labels = {cell for typical in self.sample[:-1] for cell in typical.cells}
         return any(_SUMMARY.fullmatch(cell) and cell not in labels for cell in row.cells)
 
@@ -87,7 +89,7 @@ def _read_with(text: str, separator: str) -> Table | None:
     for row in split_rows(text, separator, strict=False):
         rows.append(row)
         cells += len(row.cells)
-        if len(rows) == _SAMPLE_ROWS or cells > _SAMPLE_CELLS:
+        if len(rows) == SAMPLE_ROWS or cells > _SAMPLE_CELLS:
             break
     patterns = [() if row.is_comment else _pattern(row) for row in rows]
     counts = collections.Counter(reversed(patterns))
@@ -104,6 +106,8 @@ def _read_with(text: str, separator: str) -> Table | None:
     names = heading[-1].cells if heading else []
     if width == 1 and separator == " " and names:
         names = [" ".join(names)]
+    if separator == " " and len(names) == width + 1:
+        names = _join_date_and_time(names)
     if len(names) < width or (separator == " " and len(names) > width):
         names = []
     # In "time, s" the comma is punctuation.
@@ -111,7 +115,14 @@ def _read_with(text: str, separator: str) -> Table | None:
         names = [] if ", ".join(names) in text else names
     kinds = [dict(typical).get(j, Kind.TEXT) for j in range(max(width, extent(names)))]
     above = rows[start - 1] if start and rows[start - 1].line + 1 == rows[start].line else None
-    return Table(text, separator, rows[start].line, names, kinds, sample, above)
+    units = next((row.cells for row in rows[:start] if names and row.line > heading[-1].line), [])
+    return Table(text, separator, rows[start].line, names, units, kinds, sample, above)
+
+
+def _join_date_and_time(names: list[str]) -> list[str]:
+    """Between blanks a date and its time are one cell, so their two headings become one."""
+    joined = re.sub(r"(?i)(?<!\S)(date)\n(time)(?!\S)", r"\1 \2", "\n".join(names), count=1)
+    return joined.split("\n")
 
 
 def extent(cells: list[str]) -> int:

@@ -1,0 +1,154 @@
+"""The steps of reading a log, from opening its file to the finished `Log`."""
+
+import unicodedata
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.files.disk import PathLike, naming
+from jaxmc.files.log import Log
+from jaxmc.files.logs import days, service
+from jaxmc.files.logs.arrivals import put_in_order, read_arrivals
+from jaxmc.files.logs.columns import choose_column, look_up
+from jaxmc.files.logs.formats import SWF, open_sheet, read_requests
+from jaxmc.files.logs.options import Column, Options
+from jaxmc.files.logs.sheet import Cells, Report, Sheet
+
+_NO_SERVICE = "no service time"
+
+
+class _Roles(NamedTuple):
+    """The positions of the columns that are read. A time may take several, with its date first."""
+
+    arrival: list[int]
+    calendars: list[int]
+    service: list[int]
+    start: list[int]
+    end: list[int]
+    classes: list[int]
+
+
+def read(path: PathLike, options: Options, *, with_service: bool) -> Log:
+    """Read a log. Without `with_service`, even the run times of a scheduler's log are ignored."""
+    report = Report()
+    with naming(path):
+        log = _read(
+            days.with_compact_dates(open_sheet(path, options)), options, with_service, report
+        )
+    for message in report.warnings:
+        warnings.warn(message, stacklevel=3)
+    return log
+
+
+def _read(sheet: Sheet, options: Options, with_service: bool, report: Report) -> Log:
+    roles = _find_roles(sheet, options, with_service)
+    report.notes.update(format=sheet.format, arrivals="")
+    found = read_requests(sheet, list(dict.fromkeys(j for role in roles for j in role)), report)
+    served = _read_service(sheet, roles, found, options, report)
+    is_kept = np.ones(len(found[roles.arrival[0]]), bool)
+    if served:
+        is_kept = ~np.isnan(served.times)
+        _report_unserved(found[roles.arrival[0]][~is_kept], len(is_kept), report)
+        # A row with no time at all, such as a server's greeting, is no request.
+        is_timed = is_kept.copy()
+        is_timed[~is_kept] = ~found[roles.arrival[-1]][~is_kept].is_empty()
+        if not is_timed.all():
+            found = {j: cells[is_timed] for j, cells in found.items()}
+            served, is_kept = served._replace(times=served.times[is_timed]), is_kept[is_timed]
+    if is_kept.sum() < 2:
+        raise ValueError(
+            f"fewer than two rows are left, after leaving out {_listed(report.left_out)}"
+        )
+
+    cells = days.joined(sheet, found, roles.arrival, options.dayfirst)
+    calendars = [found[j] for j in roles.calendars]
+    arrivals = read_arrivals(sheet, roles.arrival[-1], cells, calendars, options, report)
+    if served:
+        arrivals, service_times = service.in_one_unit(arrivals, served, report)
+    elif options.unit:
+        arrivals = arrivals.in_seconds(options.unit)
+        report.notes["unit"] = f"seconds, from {options.unit}"
+    timeline = put_in_order(arrivals, is_kept, options.ties, report)
+    rows, classes = timeline.rows, None
+
+    source = _label(sheet, roles.arrival)
+    report.notes["arrivals"] = f"{len(rows):,}, from the {arrivals.meaning} in {source}"
+    for j in roles.classes:
+        # macOS stores an accent apart from its letter, which must not make a second class.
+        classes = found[j][rows].map(lambda name: unicodedata.normalize("NFC", name))
+        report.notes["classes"] = f"{len(set(classes)):,}, from {_label(sheet, [j])}"
+    if report.left_out:
+        report.notes["left out"] = _listed(report.left_out)
+    return Log(
+        timeline.times,
+        service_times[rows] if served else None,
+        classes,
+        intervals=timeline.intervals,
+        clock=None if arrivals.clock is None else arrivals.clock[rows].astype("datetime64[ns]"),
+        tick=timeline.tick,
+        unit=arrivals.unit,
+        left_out=report.left_out,
+        notes=report.notes,
+    )
+
+
+def _find_roles(sheet: Sheet, options: Options, with_service: bool) -> _Roles:
+    def find(column: Column | None) -> list[int]:
+        return [] if column is None else [look_up(sheet, column)]
+
+    served, classes = find(options.service_column), find(options.class_column)
+    start, end = find(options.start_column), find(options.end_column)
+    if sheet.format == SWF and with_service and not (served or end):
+        served = find("run")
+    if options.service_unit and not (served or end):
+        raise ValueError("service_unit= needs a service_column= or an end_column=")
+    taken = served + end + classes
+    (j,) = find(options.column) or [choose_column(sheet, options.kind, taken, *start or [None])]
+    arrival = days.parts_of(sheet, j, served + end)
+    if end:
+        start = days.parts_of(sheet, start[0], end) if start else arrival
+        end = days.parts_of(sheet, end[0], start[-1:])
+        if start == end:
+            raise ValueError("end_column= names the column in which service starts")
+    return _Roles(arrival, days.calendar_columns(sheet, arrival), served, start, end, classes)
+
+
+def _read_service(
+    sheet: Sheet, roles: _Roles, found: dict[int, Cells], options: Options, report: Report
+) -> service.Service | None:
+    if not len(found[roles.arrival[0]]):
+        return None
+    for j in roles.service:
+        report.notes["service"] = _label(sheet, [j])
+        if sheet.format == SWF:
+            report.notes["service"] += "; a job takes one server, however many processors it had"
+        return service.from_column(sheet, j, found[j], options)
+    if not roles.end:
+        return None
+    report.notes["service"] = f"from {_label(sheet, roles.start)} to {_label(sheet, roles.end)}"
+    if options.start_column is None:
+        report.notes["service"] += ", which includes any wait"
+    starts, ends = (
+        days.joined(sheet, found, parts, options.dayfirst) for parts in (roles.start, roles.end)
+    )
+    is_one_date = len(roles.end) > 1 and roles.start[:-1] == roles.end[:-1]
+    return service.from_ends(sheet, roles.end[-1], starts, ends, is_one_date, options)
+
+
+def _report_unserved(unserved: Cells, total: int, report: Report) -> None:
+    if len(unserved):
+        report.leave_out(_NO_SERVICE, len(unserved))
+        report.warnings.append(
+            f"there is no service time in {len(unserved):,} of {total:,} rows, first at "
+            f"{unserved.place(0)}, and they have been left out"
+        )
+
+
+def _label(sheet: Sheet, columns: list[int]) -> str:
+    return f"column{'s' * (len(columns) > 1)} {', '.join(map(sheet.label, columns))}"
+
+
+def _listed(left_out: dict[str, int]) -> str:
+    counts = (f"{n:,} row{'s' * (n > 1)} ({reason})" for reason, n in left_out.items())
+    return ", ".join(counts) or "none"

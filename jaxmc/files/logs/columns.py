@@ -1,0 +1,186 @@
+"""Which column of a sheet holds the arrivals, and whether as timestamps or as intervals."""
+
+import re
+import unicodedata
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.files.cells import Kind, quote
+from jaxmc.files.choices import Meaning
+from jaxmc.files.logs.options import Column
+from jaxmc.files.logs.sheet import Sheet
+from jaxmc.files.logs.units import Exact
+from jaxmc.files.numerals import plain_numbers
+from jaxmc.files.table import UNIT
+
+_INTERVAL_WORDS = {"interval", "interarrival", "inter", "iat", "gap", "delta", "dt", "between"}
+_INSTANT_WORDS = {"timestamp", "stamp", "ts", "datetime", "epoch", "unix"}
+_ARRIVAL_WORDS = {"arrival", "arrived"}
+_TIME_WORDS = {*_ARRIVAL_WORDS, "time", "t", "date", "zeit", "temp", "tiempo", "tempo"}
+# Of several instants in the life of a request, these name the first, and the next set the others.
+_FIRST_WORDS = {"submit", "submitted", "submission", "create", "created", "creation", "received"}
+_FIRST_WORDS |= {"enqueue", "enqueued", "queued"}
+_LATER_WORDS = {"start", "started", "begin", "end", "ended", "finish", "finished"}
+_FILLER_WORDS = {"request", "packet", "event", "frame", "at", "in", "of", "relative"}
+_COUNTER_WORDS = {"id", "index", "no", "nr", "number", "seq", "sequence", "row", "count", "total"}
+
+# Timestamps out of order score near 1 in `_orderliness`, and independent intervals near 0.
+_ORDERED, _UNORDERED = 0.95, 0.6
+# Unix time passed this many seconds in 1973.
+_EPOCH_SIZED = 1e8
+
+
+def choose_column(
+    sheet: Sheet, meaning: Meaning | None, taken: list[int], start: int | None
+) -> int:
+    """The only column that looks like arrivals.
+
+    Those that are `taken` hold something else, and the `start` of service is the last resort.
+    """
+    free = [j for j in range(len(sheet.kinds)) if j not in taken and j != start]
+    filled = [j for j in free if any(sheet.examples(j))]
+    has_index = not sheet.names[0] and all(sheet.names[1:])
+    if has_index and len(filled) > 1 and filled[0] == 0 and _is_counter(sheet, 0):
+        filled = filled[1:]
+    named = [j for j in free if _is_time_name(sheet.names[j])]
+    if len(filled) == 1 and not named and start is None:
+        return filled[0]
+    gaps = [j for j in named if words_of(sheet.names[j]) & _INTERVAL_WORDS]
+    arrivals = [j for j in named if words_of(sheet.names[j]) & _ARRIVAL_WORDS]
+    moments, clocks, days, numbers = (
+        [j for j in sheet.columns_of(kind) if j in free]
+        for kind in (Kind.DAY_AND_CLOCK, Kind.CLOCK, Kind.DAY, Kind.NUMBER)
+    )
+    first = [j for j in moments + clocks + numbers if _names_instant(sheet.names[j], _FIRST_WORDS)]
+    if meaning == "intervals":
+        candidates = gaps or named
+    else:
+        # A "date" beside times of day is their date, even if it cannot be read.
+        dated = [j for j in named if clocks and _fold(sheet.names[j]) == "date"]
+        likely = [j for j in free if j in moments or (j in named and j not in days + dated)]
+        if not (likely or first) and start is not None:
+            return start
+        rising = (j for j in numbers if _is_rising(sheet, j))
+        candidates = likely or first or clocks or [*rising, *days]
+    timestamps = [j for j in candidates if j not in gaps]
+    for preferred in (timestamps, arrivals, named, moments + clocks, first):
+        candidates = [j for j in candidates if j in preferred] or candidates
+    if len(candidates) != 1:
+        raise ValueError(
+            f"cannot tell which column holds the arrivals; pass column= with one of: "
+            f"{_list_columns(sheet, candidates or filled or taken)}"
+        )
+    return candidates[0]
+
+
+def infer_meaning(exact: Exact, name: str, *, may_be_days: bool = False) -> Meaning:
+    """Whether numbers are timestamps or intervals, by their heading or their order.
+
+    If they `may_be_days`, that is the times of day of several days, disorder proves nothing.
+    """
+    words = words_of(name) if _is_time_name(name) else set()
+    if words & _INTERVAL_WORDS:
+        return "intervals"
+    if may_be_days or words & _INSTANT_WORDS or _names_instant(name, _FIRST_WORDS | _LATER_WORDS):
+        return "timestamps"
+    lowest = exact.counts.min()
+    least, excess = exact.floats(lowest), exact.floats(exact.counts - lowest)
+    if not excess.any():
+        raise ValueError(f"the data are constant: every value is {least:g}")
+    order = _orderliness(excess)
+    if least >= 0 and order >= (_UNORDERED if words else _ORDERED):
+        return "timestamps"
+    is_epoch_sized = least > max(_EPOCH_SIZED, excess.max())
+    if order < _UNORDERED and not is_epoch_sized and (least < 0 or not words):
+        return "intervals"
+    trouble = "some values are negative" if least < 0 else "the values are not in order"
+    raise ValueError(
+        f"{trouble}, so they may or may not be timestamps; "
+        "pass kind='timestamps' or kind='intervals'"
+    )
+
+
+def look_up(sheet: Sheet, column: Column) -> int:
+    """The position of a column. Case, punctuation and outer keys count only to tell two apart."""
+    everything = list(range(len(sheet.kinds)))
+    found = [j for j in everything if column in (j, j - len(everything))]
+    if isinstance(column, str):
+        for spell in (str, _fold, _letters):
+            found = found or [j for j in everything if spell(sheet.names[j]) == spell(column)]
+        found = found or [j for j in everything if sheet.names[j].endswith(f".{column}")]
+    if len(found) != 1:
+        raise ValueError(
+            f"there is {'more than one' if found else 'no'} column {column!r}; "
+            f"the columns are: {_list_columns(sheet, everything)}"
+        )
+    return found[0]
+
+
+def _list_columns(sheet: Sheet, columns: list[int]) -> str:
+    listed = [f"{j} ({quote(sheet.names[j] or sheet.sample[0][j])})" for j in columns[:24]]
+    return ", ".join(listed + ["..."] * (len(columns) > 24))
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", _fold(name)) or name
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
+def words_of(name: str) -> set[str]:
+    """The words of a heading, in the singular and without its unit."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[(\[].*?[)\]]", " ", name)
+    words = re.findall(r"[^\W_]+", _fold(spaced))
+    return {w if w == "ts" else w.removesuffix("s") for w in words if not UNIT.fullmatch(w)}
+
+
+def _is_time_name(name: str) -> bool:
+    """Whether every word is about arrival times, which is not so in "response time"."""
+    words = words_of(name) - _FILLER_WORDS
+    return bool(words) and words <= _INTERVAL_WORDS | _INSTANT_WORDS | _TIME_WORDS
+
+
+def _names_instant(name: str, events: set[str]) -> bool:
+    """Whether a heading is the time of such an event, like "submit_time" but not "queued_ms"."""
+    words = words_of(name)
+    rest = words - events - _FILLER_WORDS - {"job", "gmt", "date"}
+    is_bare = not rest and len(re.findall(r"[^\W_]+", name)) == len(words)
+    return bool(words & events) and (is_bare or set() < rest <= _INSTANT_WORDS | {"time"})
+
+
+def _sampled(sheet: Sheet, j: int) -> NDArray[np.float64]:
+    """The first numbers of a column, under whichever decimal mark fits."""
+    cells = sheet.examples(j)
+    for mark in ".,":
+        try:
+            return np.array([*map(float, plain_numbers(cells, str, mark, sheet.separator))])
+        except ValueError:
+            continue
+    return np.zeros(len(cells))
+
+
+def _is_counter(sheet: Sheet, j: int) -> bool:
+    if words_of(sheet.names[j]) & _COUNTER_WORDS:
+        return True
+    return sheet.kinds[j] is Kind.NUMBER and bool((abs(np.diff(_sampled(sheet, j))) == 1).all())
+
+
+def _is_rising(sheet: Sheet, j: int) -> bool:
+    return not _is_counter(sheet, j) and _orderliness(_sampled(sheet, j)) >= _ORDERED
+
+
+def _orderliness(values: NDArray[np.float64]) -> float:
+    """How nearly sorted the values are, either way round, from 0 to 1.
+
+    The balance of steps up and down sees through logs that were joined end to end, and the rank
+    correlation with the row number sees through rows that were written a little late.
+    """
+    steps = np.sign(np.diff(values))
+    if not steps.any():
+        return 0.0
+    ranks = np.searchsorted(np.sort(values), values)
+    trend = np.corrcoef(ranks, np.arange(len(values)))[0, 1]
+    return float(max(abs(steps.sum()) / abs(steps).sum(), abs(trend)))

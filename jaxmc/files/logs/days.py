@@ -1,0 +1,150 @@
+"""Times of day whose date is in other columns, or nowhere. Days must never be overlaid."""
+
+import dataclasses
+import functools
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxmc.files.cells import MONTH, WEEKDAY, Kind
+from jaxmc.files.logs.columns import words_of
+from jaxmc.files.logs.sheet import Cells, Mask, Sheet, Texts
+from jaxmc.files.logs.zones import HOUR, LATE
+
+_DATE_WORDS = {"date", "day", "weekday", "dow", "datum", "fecha", "jour", "yymmdd"}
+_MM, _DD, _YYYY = r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"(?:19|20)\d\d"
+_YEAR_FIRST = re.compile(rf"({_YYYY}|\d\d)({_MM})({_DD})")
+_YEAR_LAST = re.compile(rf"({_DD})({_DD})({_YYYY}|\d\d)")
+_LIKE_A_CLOCK = re.compile(r"\d\d?(?:[:h]\d\d|\.\d\d\.\d\d$)")
+# Numbers up to this may be seconds since midnight, or times like 235959.
+_LATEST_NUMBER = 240_000
+
+
+def with_compact_dates(sheet: Sheet) -> Sheet:
+    """Mark as dates the columns of numbers like 990308 and 20240131."""
+    clocks, kinds = sheet.columns_of(Kind.CLOCK), list(sheet.kinds)
+    for j in sheet.columns_of(Kind.NUMBER):
+        cells = [cell.removesuffix(".0") for cell in sheet.examples(j)]
+        is_year_first = all(map(_YEAR_FIRST.fullmatch, cells))
+        is_long = is_year_first and len(cells[0]) == 8
+        if words_of(sheet.names[j]) & _DATE_WORDS:
+            is_date = is_long or (
+                clocks and (is_year_first or all(map(_YEAR_LAST.fullmatch, cells)))
+            )
+        else:
+            # Unlike identifiers, dates repeat.
+            is_date = clocks and is_year_first and (is_long or 2 * len(set(cells)) <= len(cells))
+        kinds[j] = Kind.DAY if is_date else Kind.NUMBER
+    return dataclasses.replace(sheet, kinds=kinds)
+
+
+def parts_of(sheet: Sheet, j: int, taken: list[int]) -> list[int]:
+    """The columns that together tell the time in column `j`: those of the date, then the clock."""
+    days, clocks = (
+        [i for i in sheet.columns_of(kind) if i == j or i not in taken]
+        for kind in (Kind.DAY, Kind.CLOCK)
+    )
+    if j in days and len(clocks) == 1:
+        return [j, *clocks]
+    # A time that cannot be read must stop the reader, not leave it with the bare dates.
+    beside = [*sheet.sample[0], ""][j + 1]
+    if j in days and not clocks and j + 1 not in taken and _LIKE_A_CLOCK.match(beside):
+        return [j, j + 1]
+    if j not in clocks:
+        return [j]
+    if days:
+        return [min(days, key=lambda i: abs(i - j)), j]
+    names = [name.lower() for name in sheet.names]
+    if {"year", "month", "day"} <= set(names):
+        return [*map(names.index, ("year", "month", "day")), j]
+    is_syslog = j > 1 and re.fullmatch(rf"{MONTH} \d\d?", " ".join(sheet.sample[0][j - 2 : j]))
+    return [j - 2, j - 1, j] if is_syslog else [j]
+
+
+def joined(sheet: Sheet, found: dict[int, Cells], parts: list[int], dayfirst: bool | None) -> Cells:
+    """The cells of `parts_of` as one column."""
+    texts = [found[j].text for j in parts]
+    if sheet.kinds[parts[0]] is Kind.DAY:
+        texts[0] = _spelled_out(found[parts[0]], dayfirst)
+    if len(parts) == 4:
+        texts[:3] = [texts[0] + "-" + texts[1] + "-" + texts[2]]
+    text = functools.reduce(lambda left, right: left + " " + right, texts)
+    if len(parts) > 1:
+        text[found[parts[-1]].is_empty()] = ""
+    return found[parts[0]].with_text(text)
+
+
+def calendar_columns(sheet: Sheet, parts: list[int]) -> list[int]:
+    """The columns that seem to tell the day, where `parts` do not."""
+    if len(parts) > 1 or sheet.kinds[parts[0]] not in (Kind.NUMBER, Kind.CLOCK):
+        return []
+    return [
+        j
+        for j, name in enumerate(sheet.names)
+        if j not in parts
+        and (
+            sheet.kinds[j] is Kind.DAY
+            or words_of(name) & _DATE_WORDS
+            or all(re.fullmatch(WEEKDAY, cell) for cell in sheet.examples(j))
+        )
+    ]
+
+
+def look_like_times_of_day(clocks: NDArray[np.int64]) -> bool:
+    """Whether they leap by half a day or never come near 0. Either is odd for intervals."""
+    leaps = abs(np.diff(clocks)).max() > 12 * HOUR
+    return bool(clocks.max() <= 24 * HOUR and (leaps or clocks.min() > HOUR))
+
+
+def check_one_day(clocks: NDArray[np.int64], cells: Cells, calendars: list[Cells]) -> None:
+    """Refuse times of day that may belong to several days."""
+    for days in calendars:
+        days.refuse(
+            days.text != days.text[0],
+            "begins another day, but is not a date; write the dates like 2024-01-31",
+        )
+    if (restarts := _restarts(clocks, LATE)).any():
+        raise ValueError(
+            f"{cells.place(restarts.argmax())}: the times pass midnight, or begin another day; add "
+            "their dates, sort the rows if they are of one day, or pass kind='intervals'"
+        )
+
+
+def check_running(values: NDArray[np.float64], cells: Cells, calendars: list[Cells]) -> None:
+    """Refuse numbers that start again with each date."""
+    for days in calendars if values.max() <= _LATEST_NUMBER else []:
+        is_new_day = np.append(False, days.text[1:] != days.text[:-1])
+        cells.refuse(
+            is_new_day & _restarts(values, np.inf),
+            "starts again with a new day; write the times of day like 09:30:00",
+        )
+
+
+def _restarts(times: NDArray[Any], tolerance: float) -> Mask:
+    """Which rows fall behind by more than the tolerance, or by over half of the whole span."""
+    steps = np.sign(np.diff(times))
+    rising = times if steps.sum() >= 0 else -times
+    return np.maximum.accumulate(rising) - rising > min(tolerance, np.ptp(times) / 2)
+
+
+def _spelled_out(days: Cells, dayfirst: bool | None) -> Texts:
+    """Put hyphens into compact dates, so that they are read like any others."""
+    distinct = {day.removesuffix(".0") for day in set(days.text)}
+    matches = [match for day in distinct if (match := _YEAR_FIRST.fullmatch(day))]
+    is_year_first = 2 * len(matches) > len(distinct) and not dayfirst
+    # The first pair of 240513 is the year if it changes less often than the last.
+    is_certain = is_year_first and len({m[1] for m in matches}) < len({m[3] for m in matches})
+
+    def spell(day: str) -> str:
+        digits = day.removesuffix(".0")
+        if not (digits.isdigit() and len(digits) in (6, 8)):
+            return day
+        if is_certain and len(digits) == 6:
+            digits = ("19" if digits >= "69" else "20") + digits
+        if len(digits) == 8 and _YEAR_FIRST.fullmatch(digits):
+            return f"{digits[:4]}-{digits[4:6]}-{digits[6:]}"
+        return f"{digits[:2]}-{digits[2:4]}-{digits[4:]}"
+
+    return days.map(spell)

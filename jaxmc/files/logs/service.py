@@ -1,0 +1,121 @@
+"""Service times, from a column of their own or from a start and an end, and their unit."""
+
+import re
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmc.files.cells import Kind, kind_of
+from jaxmc.files.choices import Unit
+from jaxmc.files.log import Floats
+from jaxmc.files.logs.arrivals import Arrivals
+from jaxmc.files.logs.dates import DAY, read_moments
+from jaxmc.files.logs.formats import SWF
+from jaxmc.files.logs.options import Options
+from jaxmc.files.logs.sheet import Cells, Report, Sheet
+from jaxmc.files.logs.units import (
+    SECONDS,
+    Exact,
+    epoch_unit,
+    exactly,
+    read_durations,
+    read_numbers,
+    stated_unit,
+)
+from jaxmc.files.logs.zones import SECOND, both_instants
+
+# A column holds durations if any cell has a colon, or a unit after a digit.
+_DURATION = re.compile(r":|\d ?(?![eE][-+]?\d)[a-zA-Z\xb5\u03bc]")
+
+
+class Service(NamedTuple):
+    """A time for each row, or NaN where it has none, and what is known of their unit."""
+
+    times: Floats
+    unit: Unit | None
+    reason: str
+
+
+def from_column(sheet: Sheet, j: int, cells: Cells, options: Options) -> Service:
+    """Read numbers or durations."""
+    # nginx is often told to write its times as in rt=0.012.
+    if label := re.match(r"\w+=", cells.text[0]):
+        cells = cells.with_text(cells.map(lambda cell: cell.removeprefix(label[0]).strip('"')))
+    times, is_known = np.full(len(cells), np.nan), ~cells.is_empty()
+    known, unit = cells[is_known], options.service_unit or stated_unit(sheet, j)
+    try:
+        times[is_known] = read_numbers(known, sheet, options.decimal)[0]
+    except ValueError:
+        if not _DURATION.search("\n".join(known.text)):
+            raise
+        times[is_known] = read_durations(known, unit)
+        return Service(times, "s", "from durations")
+    if sheet.format == SWF:
+        times[times == -1] = np.nan
+    cells.refuse(times < 0, "is negative, which a service time cannot be; correct it or empty it")
+    return Service(times, unit, "as given" if options.service_unit else "as the file says")
+
+
+def from_ends(
+    sheet: Sheet, j: int, starts: Cells, ends: Cells, is_one_date: bool, options: Options
+) -> Service:
+    """Subtract the starts from the ends, which are in column `j` and may share their date."""
+    times, is_known = np.full(len(ends), np.nan), ~(starts.is_empty() | ends.is_empty())
+    if not is_known.any():
+        return Service(times, None, "")
+    both = starts[is_known].followed_by(ends[is_known])
+    unit: Unit | None = "s"
+    if kind_of(both.text[0]) is Kind.NUMBER:
+        values, plain = read_numbers(both, sheet, options.decimal)
+        exact, stated = exactly(values, plain), stated_unit(sheet, j)
+        spans = exact.floats(np.diff(exact.counts.reshape(2, -1), axis=0)[0])
+        given = options.service_unit or options.unit
+        unit = given or stated or epoch_unit(values)
+        reason = "as given" if given else "as the file says" if stated else "by their size"
+    else:
+        spans, reason = _between_moments(both, is_one_date, options), "from dates or times"
+    ends[is_known].refuse(spans < 0, "is before the start of its service; correct it or empty it")
+    times[is_known] = spans
+    return Service(times, unit, reason)
+
+
+def _between_moments(both: Cells, is_one_date: bool, options: Options) -> Floats:
+    """The seconds from the first half of the cells to the second."""
+    moments = read_moments(both, options.dayfirst)
+    local = moments.local.reshape(2, -1).copy()
+    if is_one_date or not moments.is_dated:
+        local[1] += DAY * (local[1] < local[0] - DAY // 2)  # It ended after midnight.
+    if moments.offsets is not None:
+        local -= moments.offsets.reshape(2, -1)
+    elif options.zone and moments.has_year:
+        early, late = (t.reshape(2, -1) for t in both_instants(local.ravel(), options.zone, both))
+        # In an hour that is repeated, take the shortest time that is possible.
+        spans = np.array([end[1] - start[0] for start in (early, late) for end in (early, late)])
+        return np.where(spans >= 0, spans, spans.max(0)).min(0) / SECOND
+    return (local[1] - local[0]) / SECOND
+
+
+def in_one_unit(arrivals: Arrivals, service: Service, report: Report) -> tuple[Arrivals, Floats]:
+    """Put both in seconds. A unit that is not known is taken from the other side only if usual."""
+    if arrivals.unit is None and service.unit is None:
+        report.notes["unit"] += "; service times are taken to be in the same"
+        return arrivals, service.times
+    for side, unit, other, option in (
+        ("arrivals", arrivals.unit, service.unit, "unit"),
+        ("service times", service.unit, arrivals.unit, "service_unit"),
+    ):
+        if unit is None and other != "s":
+            raise ValueError(
+                f"the log counts partly in {other}, but does not give the unit of its {side}; "
+                f"pass {option}='{other}', {option}='s' or whichever is right"
+            )
+        if unit is None:
+            report.warn("assumed", f"the {side} have no unit, and are taken as seconds")
+            report.warnings[-1] += f"; pass {option}= to say so, or to name another"
+    known = [report.notes["unit"]] if arrivals.unit and report.notes["unit"] != "seconds" else []
+    if service.unit:
+        known.append(f"service times in {service.unit}, {service.reason}")
+    report.notes["unit"] = "; ".join(["seconds", *known])
+    scale = Exact(service.times, Fraction(SECONDS[service.unit or "s"]))
+    return arrivals.in_seconds(arrivals.unit or "s"), scale.floats(service.times)

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmc import read_trace
+
+pytestmark = pytest.mark.filterwarnings("error")
+DAY = 86400
+
+
+def lines(text):
+    return text.replace(" / ", "\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("date,t / 991231,9:00:00 / 000101,8:00:00", {}, [DAY - 3600]),
+        ("date,t / 240513,9:00:00 / 240514,9:00:00", {}, [DAY]),
+        ("date,t / 130524,9:00:00 / 140524,9:00:00", {"dayfirst": True}, [DAY]),
+        ("date,t / 31012024,9:00:00 / 01022024,9:00:00", {}, [DAY]),
+        ("240513 9:00:00 / 240513 9:00:05 / 240514 9:00:00 / 240514 9:00:01", {}, [5, DAY - 5, 1]),
+        ("date / 20240131 / 20240201", {}, [DAY]),
+        ("24/01/13 / 24/01/14", {"dayfirst": False}, [DAY]),
+        ("Feb 28 10:00:00 up / Feb 29 10:00:00 went down / Mar  1 10:00:00 up", {}, [DAY, DAY]),
+        ("30 Sept 2024 / 1 October 2024 / 2nd Oct. 2024", {"separator": ","}, [DAY, DAY]),
+        ("day,time / Mon,9:00:00 / Mon,9:00:05", {}, [5]),
+        ("25:00:00 / 49:00:00", {}, [DAY]),
+        ("2016-12-31 23:59:59 / 2016-12-31 23:59:60", {}, [1]),
+        ("gap / 23:00:00 / 0:00:01", {}, [DAY - 3600, 1]),
+    ],
+)
+def test_dates_apart_from_their_times(saved, text, options, expected):
+    assert read_trace(saved(lines(text)), **options).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time / 7:28:20 / 8:07:36 / 9:15:08 / 7:25:00 / 8:17:11", "line 5: .*another day"),
+        ("entry / 9:00:00 / 16:00:00 / 8:00:00 / 15:00:00 / 9:30:00", "line 4: .*another day"),
+        ("time / 10:00:00 / 10:00:10 / 10:00:20 / 10:00:01 / 10:00:19", "line 5: .*another day"),
+        ("day,time / 1,9:00:00 / 2,10:00:00", "line 3: '2' begins another day"),
+        ("Mon,9:00:00 / Tue,10:00:00", "line 2: 'Tue' begins another day"),
+        ("date,entry / 45425,9:00:00 / 45426,10:00:00", "line 3: '45426' begins another day"),
+        ("date,t / 130524,9:00:00 / 140524,9:00:00", "pass dayfirst"),
+        ("date,t / 2024-05-13,9:00:00 / 2024-05-14,9:00:00 / 2024-05-15,", "line 4: .*empty"),
+        (
+            "date,ts / 2024-05-13,90000 / 2024-05-13,91000 / 2024-05-13,170000 / 2024-05-14,80000",
+            "line 5",
+        ),
+        *[
+            (f"2024-05-13 10:00:01 / 2024-05-13 {clock}", "line 2: expected a")
+            for clock in ("10:00:61", "10:60:00", "10:00:99", "24:00:02", "13:00:00 AM")
+        ],
+        ("2024-05-13 10h00 / 2024-05-14 11h00", "line 1: expected a date or a time"),
+        ("10:00:01 / 10:00:69", "line 2: expected a time of day"),
+        ("1 Sep 2024 10:00 / 2 Sepia 2024 10:00", "line 2: expected a date"),
+    ],
+)
+def test_days_are_never_overlaid_nor_impossible_times_read(saved, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_trace(saved(lines(text)))
+
+
+def test_times_of_day_may_be_written_a_little_late(saved):
+    with pytest.warns(UserWarning, match="sorted"):
+        gaps = read_trace(saved(lines("time / 9:00:00 / 9:00:31 / 9:00:30 / 9:01:00")))
+    assert gaps.tolist() == [30, 1, 29]
+
+
+@given(
+    gaps=st.lists(st.sampled_from([0, 1, 300, 900]), min_size=60, max_size=60),
+    step=st.sampled_from([1, -1]),
+)
+def test_the_repeated_hour_is_undone_despite_ties(tmp_path_factory, gaps, step):
+    gaps = [gap for drawn in gaps for gap in (drawn, 200)]
+    times = pd.Timestamp("2024-10-26 23:30Z") + pd.to_timedelta(np.cumsum([0, *gaps]), "s")
+    path = tmp_path_factory.getbasetemp() / "autumn"
+    path.write_text(
+        "\n".join(times.tz_convert("Europe/Paris").strftime("%Y-%m-%d %H:%M:%S")[::step])
+    )
+    assert read_trace(path, timezone="Europe/Paris").tolist() == gaps
+
+
+def test_a_repeated_hour_that_the_order_does_not_settle_is_refused(saved):
+    text = lines("2024-10-27 01:30 / 2024-10-27 02:30 / 2024-10-27 03:30")
+    with pytest.raises(ValueError, match=r"line 2: .*which of the two"):
+        read_trace(saved(text), timezone="Europe/Paris")
