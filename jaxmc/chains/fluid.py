@@ -1,0 +1,137 @@
+"""Markov-modulated fluid with no upper bound, solved as a QBD.
+
+While the chain with generator Q is in phase i, the level moves at the rate r_i. Let every rising
+phase take an explicit step of 1 / theta in the level, and every other an implicit one:
+
+    up = Q + theta r,  local = -theta r                  in the rows with r > 0
+    local = Q + theta r,  down = -theta r                in the others
+
+The block of this QBD's R from the rising phases to the others is then exact for the fluid: it is
+the density of the others for a unit density of the rising. Where all rates are 1 or -1, that is
+the solution Psi of the Riccati equation (Ramaswami, 1999). Rows are chosen by masks, so the signs
+may be traced, and a phase of rate 0 needs no treatment of its own.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jaxmc.arrays import epsilon, full_precision
+from jaxmc.chains.fluid_integral import DOUBLINGS, integral
+from jaxmc.equations import solve_r
+from jaxmc.equations.cyclic_reduction import _Censored, _reduce
+from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
+from jaxmc.status import Status
+
+# Theta exceeds the least value that works by this factor, so that rounding leaves no entry below 0.
+_MARGIN = 1.0625
+
+
+class Unbounded(NamedTuple):
+    """The steady state: P(level > x, phase j) = sum_i start[i, j] (exp(T x) 1)_i.
+
+    T has the off-diagonal entries of `rates`, and T 1 = -exits. It moves among the rising phases
+    as the fluid does when time runs backward. The other phases are never entered.
+    """
+
+    status: Status
+    empty: Float[Array, " n"]  # P(level = 0, phase)
+    start: Float[Array, "n n"]
+    rates: Float[Array, "n n"]
+    exits: Float[Array, " n"]
+
+
+def densities(
+    rates: Float[Array, "n n"], drifts: Float[Array, " n"]
+) -> tuple[Float[Array, "n n"], Status]:
+    """Entry (i, j): the density in phase j, which does not rise, for one in the rising phase i."""
+    rises = drifts > 0
+    solution = solve_r(_as_qbd(rates, drifts, rises), continuous=True)
+    return jnp.where(rises[None], 0, solution.value), solution.status
+
+
+def unbounded(
+    rates: Float[Array, "n n"], drifts: Float[Array, " n"], phases: Float[Array, " n"], floor: float
+) -> Unbounded:
+    """The level's law, given that of the phase. Phases rarer than `floor` are left out.
+
+    Reversing time turns the usual exp(K x) into a sub-generator whose exits are known as sums of
+    rates. So nothing is subtracted but the mean drift, however slow the decay.
+    """
+    rises = drifts > 0
+    C, status = densities(rates, drifts)
+    climbs, falls = jnp.where(rises, drifts, 1), jnp.where(rises, 0, -drifts)
+    at_zero = jnp.where(rises[:, None], C * falls[None] / climbs[:, None], rates)
+    empty = jnp.where(rises, 0, stationary_vector(at_zero))
+    empty *= -(phases @ drifts) / (empty @ falls)
+
+    used = rises & (phases > floor)
+    share, flux = jnp.where(used, phases, 0), jnp.where(used, phases * drifts, 1)
+    turns = share[:, None] * (rates + C @ rates)
+    reverse = jnp.where(used[:, None], turns.T / flux[:, None], 0)
+    exits = jnp.where(used, empty @ rates / flux, 0)
+    # Any exit rate suits a phase that is never entered; one like the others' costs no squarings.
+    usual = lax.stop_gradient(exits.max())
+    exits = jnp.where(used, exits, jnp.where(usual > 0, usual, 1))
+    return Unbounded(status, empty, jnp.diag(share) + share[:, None] * C, reverse, exits)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def discounted_returns(
+    rates: Inexact[Array, "n n"], losses: Inexact[Array, " n"], rising: int
+) -> Inexact[Array, "rising falling"]:
+    """Psi for a fluid that loses mass as it falls. The first phases rise and the rest fall, at 1.
+
+    Losses at the rate s make Psi the Laplace transform of the time spent falling. Its inversion
+    needs a complex s, which `solve_r` would refuse, so this calls the step of cyclic reduction.
+    """
+    rises = np.arange(len(rates)) < rising
+    up, local, down = _as_qbd(rates, np.where(rises, 1, -1).astype(rates.dtype), rises)
+    small = epsilon(rates.dtype) * abs(down).max()
+
+    def unfinished(state: tuple[Array, _Censored]) -> Array:
+        count, chain = state
+        return (count < DOUBLINGS) & (abs(chain.moves[1]).sum(1).max() > small)
+
+    def step(state: tuple[Array, _Censored]) -> tuple[Array, _Censored]:
+        return state[0] + 1, _reduce(state[1])[0]
+
+    first = _Censored(jnp.stack([down, up]), local, local, losses, losses)
+    count, chain = lax.while_loop(unfinished, step, (jnp.int32(0), first))
+    times = sojourn_times(chain.first_local, down.sum(1) + chain.first_losses)
+    return jnp.where(count < DOUBLINGS, up[:rising] @ times[:, rising:], jnp.nan)
+
+
+@discounted_returns.defjvp
+@full_precision
+def _discounted_returns_jvp(
+    rising: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Differentiate Q_+- + Q_++ Psi + Psi Q_-- + Psi Q_-+ Psi = 0."""
+    Psi = discounted_returns(*primals, rising)
+    Q, change = with_diagonal(*primals), with_diagonal(*tangents)
+    rows = change[:rising] + Psi @ change[rising:]
+    turns = Q[rising:, :rising]
+    return Psi, integral(
+        Q[:rising, :rising] + Psi @ turns,
+        rates=Q[rising:, rising:] + turns @ Psi,
+        exits=primals[1][rising:] + turns @ (1 - Psi.sum(1)),
+        source=rows[:, rising:] + rows[:, :rising] @ Psi,
+        theta=abs(Q.diagonal()[:rising]).max(),
+    )
+
+
+def _as_qbd(rates: Array, drifts: Array, rises: Bool[Array | np.ndarray, " n"]) -> Array:
+    """The generator blocks up, local and down."""
+    Q = with_diagonal(rates)
+    least = jnp.where(rises, abs(lax.stop_gradient(Q.diagonal() / drifts)), 0).max()
+    theta = jnp.where(least > 0, _MARGIN * least, 1).astype(Q.dtype)
+    up = jnp.where(rises[:, None], Q + jnp.diag(theta * drifts), 0)
+    falls = jnp.where(rises, 0, -theta * drifts)
+    local = with_diagonal(jnp.where(rises[:, None], 0, Q), up.sum(1) + falls)
+    return jnp.stack([up, local, jnp.diag(falls)])

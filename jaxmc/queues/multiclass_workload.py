@@ -1,0 +1,181 @@
+"""The work that each class finds ahead of it, as a fluid.
+
+Let every arrival's service be poured in at unit speed while time stands still. The workload is then
+a fluid that rises in pairs of a service phase and an arrival phase, and falls in the arrival phases.
+If it is empty with the probabilities p, it crosses x upward at the rates p F exp(K x), where F
+starts services and K = T + Psi F. Under first come, first served, everyone waits for all of it.
+
+Under priority, class k waits for the workload of the classes up to k. Without preemption, that
+also starts from 0 whenever a lower class begins service, so the classes are solved from the lowest
+up. An overloaded class begins service whenever the classes above leave the server free.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
+
+from jaxmc.arrays import sum_tolerance
+from jaxmc.chains.fluid import densities
+from jaxmc.linalg import sojourn_times, stationary_vector
+from jaxmc.processes import PhaseType
+from jaxmc.processes.marked import MarkedMAP
+from jaxmc.queues.multiclass_passage import Ahead, Interruptions, Passage, Services
+from jaxmc.status import Status
+
+
+class Traffic(NamedTuple):
+    """The arrivals and services of all classes, on common phases."""
+
+    blocks: Float[Array, "k m m"]  # D0, then one for each class
+    phases: Float[Array, " m"]
+    rates: Float[Array, " classes"]
+    services: Services
+    alphas: Float[Array, "classes p"]
+    means: Float[Array, " classes"]
+
+    @classmethod
+    def of(cls, arrivals: MarkedMAP, laws: tuple[PhaseType, ...]) -> "Traffic":
+        """The traffic of normalized processes."""
+        T = block_diag(*(law.T for law in laws))
+        exits = jnp.concatenate([law.exits for law in laws])
+        alphas, times = block_diag(*(law.alpha for law in laws)), sojourn_times(T, exits)
+        phases = arrivals._phases()
+        rates, means = arrivals.D.sum(2) @ phases, alphas @ times.sum(1)
+        return cls(arrivals.blocks, phases, rates, Services(T, exits, times), alphas, means)
+
+    @property
+    def loads(self) -> Float[Array, " classes"]:
+        """The work that each class brings in unit time."""
+        return self.rates * self.means
+
+    def load_of_first(self, count: Array) -> Array:
+        """The load of the `count` highest classes."""
+        return jnp.where(np.arange(len(self.rates)) < count, self.loads, 0).sum()
+
+    def stable_classes(self) -> Int[Array, ""]:
+        """How many of the highest classes the server can keep up with."""
+        totals = np.tri(len(self.rates), dtype=self.rates.dtype) @ self.loads
+        return (totals < 1 - sum_tolerance(totals.dtype)).sum(dtype=jnp.int32)
+
+    def split(self, count: Array) -> tuple[Array, Array]:
+        """M, the jumps that bring none of the `count` highest classes, and F for those that do."""
+        D0, D = self.blocks[0], self.blocks[1:]
+        counted = (np.arange(len(D)) < count)[:, None, None]
+        starts = jnp.einsum("kp,kij->ipj", self.alphas, jnp.where(counted, D, 0))
+        return D0 + jnp.where(counted, 0, D).sum(0), starts.reshape(len(D0), -1)
+
+
+class Found(NamedTuple):
+    """What a class finds, and the means that follow. Every field has a leading axis of classes."""
+
+    ahead: Ahead
+    waiting: Interruptions
+    turns: Float[Array, "n n"]  # K less T
+    mean_wait: Float[Array, ""]
+    mean_sojourn: Float[Array, ""]
+
+
+def in_arrival_order(traffic: Traffic) -> tuple[Found, Status]:
+    """First come, first served."""
+    count = jnp.int32(len(traffic.rates))
+    # An overloaded queue has failed already, and solving it for no arrivals is quick.
+    everyone, status = _workload(traffic, jnp.where(traffic.stable_classes() == count, count, 0))
+    idle = _idle(traffic, everyone, count)
+    nobody = Interruptions.none(traffic.blocks.sum(0))
+
+    def of_class(k: Array) -> Found:
+        return _find(traffic, k, everyone, idle, 0, nobody, serving=None)[0]
+
+    return jax.vmap(of_class)(jnp.arange(len(traffic.rates))), status
+
+
+def by_priority(traffic: Traffic, *, preemptive: bool) -> tuple[Found, Status]:
+    """Strict priority. An overloaded class gets finite numbers that mean nothing."""
+    classes, stable = jnp.arange(len(traffic.rates), dtype=jnp.int32), traffic.stable_classes()
+    workloads, statuses = lax.map(lambda k: _workload(traffic, jnp.minimum(k + 1, stable)), classes)
+    generator, m = traffic.blocks.sum(0), len(traffic.phases)
+    serving = None if preemptive else Interruptions.none(generator)
+    if not preemptive:
+        idle, backlog = _when_all_are_gone(traffic, jax.tree.map(lambda x: x[-1], workloads))
+
+    def of_class(lower: Array, k: Array) -> tuple[Array, Found]:
+        own = jax.tree.map(lambda x: x[k], workloads)
+        # Class 0 has no starts above it, so the Psi that it gets from the far end is never used.
+        higher = Interruptions(*traffic.split(jnp.minimum(k, stable)), workloads.returns[k - 1])
+        if preemptive:
+            empty = _idle(traffic, own, jnp.minimum(k + 1, stable))
+            return lower, _find(traffic, k, own, empty, 0, higher, serving)[0]
+        found, begins = _find(traffic, k, own, idle, lower, higher, serving)
+        begins = jnp.where(k < stable, begins, jnp.where(k == stable, backlog, 0))
+        return lower + jnp.kron(traffic.alphas[k], begins), found
+
+    nothing = jnp.zeros(m * traffic.alphas.shape[1], generator.dtype)
+    _, found = lax.scan(of_class, nothing, classes, reverse=True)
+    return found, Status(statuses.code.max())
+
+
+def _workload(traffic: Traffic, count: Array) -> tuple[Interruptions, Status]:
+    """The fluid of the `count` highest classes. Psi has a row for the services of all."""
+    quiet, starts = traffic.split(count)
+    m, n = starts.shape
+    work = traffic.services.beside(m)
+    drifts = np.where(np.arange(n + m) < n, 1, -1).astype(quiet.dtype)
+    ratios, status = densities(jnp.block([[work.T, work.exits], [starts, quiet]]), drifts)
+    return Interruptions(quiet, starts, ratios[:n, n:]), status
+
+
+def _idle(traffic: Traffic, workload: Interruptions, count: Array) -> Float[Array, " m"]:
+    """The chance of no work of the `count` highest classes, with each phase of the arrivals."""
+    while_idle = workload.quiet + workload.starts @ workload.returns
+    return (1 - traffic.load_of_first(count)) * stationary_vector(while_idle)
+
+
+def _when_all_are_gone(traffic: Traffic, workload: Interruptions) -> tuple[Array, Array]:
+    """With no stable class there: the chances of an idle server, or the rates of starting another.
+
+    One of the two is 0, since the server is never idle if a class is overloaded.
+    """
+    stable, m = traffic.stable_classes(), len(traffic.phases)
+    overloaded, k = stable < len(traffic.rates), jnp.minimum(stable, len(traffic.rates) - 1)
+    while_idle = workload.quiet + workload.starts @ workload.returns
+    in_one_turn = jnp.tensordot(traffic.alphas[k], workload.returns.reshape(-1, m, m), 1)
+    free = 1 - traffic.load_of_first(stable)
+    shares = free * stationary_vector(jnp.where(overloaded, in_one_turn, while_idle))
+    return jnp.where(overloaded, 0, shares), jnp.where(overloaded, shares / traffic.means[k], 0)
+
+
+def _find(
+    traffic: Traffic,
+    k: Array,
+    workload: Interruptions,
+    idle: Float[Array, " m"],
+    lower: Float[Array, " n"] | int,
+    waiting: Interruptions,
+    serving: Interruptions | None,
+) -> tuple[Found, Float[Array, " m"]]:
+    """What class k finds of `workload`, and the rates at which it begins service, by phase.
+
+    `lower` holds the rates at which services of lower classes start the workload from 0.
+    """
+    D, rate, m = traffic.blocks[k + 1], traffic.rates[k], len(idle)
+    work, F, Psi = traffic.services.beside(m), workload.starts, workload.returns
+    turns = Psi @ F
+    ahead = Ahead(
+        atom=idle @ D / rate,
+        start=(idle @ F + lower) / rate,
+        beyond=(traffic.phases @ F + lower) @ work.times / rate,
+        K=work.T + turns,
+        seen=Psi @ D,
+    )
+    # Only a service that can be interrupted has a mean that is not known already.
+    service = traffic.alphas[k] if serving is None and waiting.starts.size else None
+    eye = jnp.eye(m, dtype=D.dtype)
+    wait, served = Passage(ahead, traffic.services, waiting, serving, service, eye).stages(None, 1)
+    begins = ahead.atom + wait.ends[0]
+    in_service = traffic.means[k] if served is None else begins @ served.lasts[0]
+    return Found(ahead, waiting, turns, wait.lasts[0], wait.lasts[0] + in_service), rate * begins

@@ -1,0 +1,171 @@
+"""Inverting a Laplace transform that is dear to evaluate, an octave of times at once.
+
+The trapezoidal rule on the line Re s = a / T gives the Fourier series
+
+    f(t) = (1 / T) sum_k w_k Re(F(s_k) exp(s_k t)),     s_k = (a + i pi k) / T,
+
+whose error is about exp(-2 a) f(t + 2 T). Euler's method takes T = t. Here T is the next power of
+2, and the weights w_k fall smoothly to 0, so one set of 65 values of F serves every t in (T / 2, T]
+and a quantile needs no more than its octave. The generating function of a sequence is the same
+thing at z = exp(-s). For T = 64 its nodes go all round the circle, and need no falling weights.
+"""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Complex, Float
+
+from jaxmc.arrays import epsilon
+from jaxmc.compiling import kernel
+from jaxmc.linalg.bounded import bounded_while
+
+_LAST = 64
+# The weights fall along the integral of Kaiser's window. With this width and shape, the jump of f
+# at 0 leaks less than rounding into the octave.
+_WIDTH, _SHAPE = 44, 32
+# The sum is checked against one that stops this many terms sooner.
+_SOONER = 6
+# Two sums that differ by more than this have met a feature too sharp for the nodes.
+_AGREEMENT = 1e-6
+# A float64 has about this many octaves. A quantile is sought within the second number of its guess.
+_OCTAVES, _SEARCH = 2100, 200
+# Up to each order, this many nodes are evaluated at once. That keeps them within about 200 MB.
+_BATCHES = ((128, _LAST + 1), (400, 5), (math.inf, 1))
+
+
+class Invertible(Protocol):
+    """A pytree with the transforms of some curves, of which the first is a probability."""
+
+    _is_discrete: ClassVar[bool]
+    _curves: ClassVar[int]
+
+    @property
+    def _order(self) -> int:
+        """The order of the matrices behind one value."""
+
+    def _transforms(self, s: Complex[Array, ""]) -> Complex[Array, " curves"]:
+        """The integrals, or the sums, of the curves times exp(-s t)."""
+
+
+class _Octave(NamedTuple):
+    top: Float[Array, ""]
+    terms: Complex[Array, "nodes curves"]
+
+
+class _Hunt(NamedTuple):
+    count: Array
+    octave: _Octave
+    factor: Array  # what takes the top to that of the next octave to try; 1 once it is found
+
+
+def noise(dtype: DTypeLike) -> float:
+    """About the error of an inverted probability: 4e-11 in float64, 2e-5 in float32."""
+    return epsilon(dtype) ** (2 / 3)
+
+
+def invert(law: Invertible, t: Float[Array, "*batch"]) -> Float[Array, "*batch curves"]:
+    """The curves at finite times above 0, or at whole numbers from 0."""
+    tops = _top(law, lax.stop_gradient(t))
+    blank = jnp.zeros((*t.shape, law._curves), t.dtype)
+
+    def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        pending, found = state
+        top = pending.max()
+        here = pending == top
+        values = _read(law, _sample(law, top), jnp.where(here, t, top))
+        return jnp.where(here, 0, pending), jnp.where(here[..., None], values, found)
+
+    if t.size == 0:
+        return blank
+    rounds = () if t.size == 1 else (min(t.size, _OCTAVES),)
+    return bounded_while(lambda state: state[0] > 0, fill, (tops, blank), rounds)[1]
+
+
+def crossing(
+    law: Invertible, shortfall: Callable[[Array], Array], guess: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The least t at which `shortfall(curves)`, which falls with t, is 0 or less.
+
+    It has no derivative. The search goes from the octave of `guess` to the right one, and bisects.
+    """
+    discrete = law._is_discrete
+
+    def bottom(top: Array) -> Array:
+        return jnp.where(discrete & (top == _LAST), -1, top / 2)
+
+    def is_short(octave: _Octave, t: Array) -> Array:
+        return (t < 0) | (shortfall(_read(law, octave, t, checked=False)) > 0)
+
+    def try_next(hunt: _Hunt) -> _Hunt:
+        top = hunt.octave.top * hunt.factor
+        octave = _sample(law, top)
+        at_bottom, at_top = is_short(octave, jnp.stack([bottom(top), top]))
+        factor = jnp.where(at_top, 2, jnp.where(at_bottom, 1, 0.5)).astype(top.dtype)
+        # Turning back means that the root is on the border, to within the noise.
+        found = (factor * hunt.factor == 1) | jnp.isnan(octave.terms).any()
+        return _Hunt(hunt.count + 1, octave, jnp.where(found, 1, factor))
+
+    def unfinished(hunt: _Hunt) -> Array:
+        return (hunt.count == 0) | ((hunt.factor != 1) & (hunt.count < _SEARCH))
+
+    blank = jnp.zeros((_LAST + 1, law._curves), _complex(guess.dtype))
+    start = _Hunt(jnp.int32(0), _Octave(_top(law, guess), blank), jnp.ones_like(guess))
+    _, octave, factor = lax.while_loop(unfinished, try_next, start)
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = jnp.ceil((low + high) / 2) if discrete else (low + high) / 2
+        short = is_short(octave, middle)
+        return jnp.where(short, middle, low), jnp.where(short, high, middle)
+
+    _, t = lax.fori_loop(0, jnp.finfo(guess.dtype).nmant, bisect, (bottom(octave.top), octave.top))
+    return jnp.where((factor == 1) & ~jnp.isnan(_read(law, octave, t)[0]), t, jnp.nan)
+
+
+def _top(law: Invertible, t: Array) -> Array:
+    """The least power of 2 that is t or more."""
+    fraction, exponent = jnp.frexp(jnp.maximum(t, _LAST) if law._is_discrete else t)
+    return jnp.ldexp(jnp.where(fraction == 0.5, 0.5, 1).astype(t.dtype), exponent)
+
+
+def _complex(dtype: DTypeLike) -> np.dtype:
+    return np.result_type(dtype, np.complex64)
+
+
+def _nodes(dtype: DTypeLike) -> np.ndarray:
+    """s_k T. The real part makes the rule's error as large as the rounding that it amplifies."""
+    return (-math.log(noise(dtype)) / 2 + 1j * np.pi * np.arange(_LAST + 1)).astype(_complex(dtype))
+
+
+def _weights(last: int) -> np.ndarray:
+    window = np.kaiser(_WIDTH, _SHAPE)
+    falling = np.cumsum(window)[::-1] / window.sum()
+    return np.concatenate([[0.5], np.ones(last - _WIDTH), falling, np.zeros(_LAST - last)])
+
+
+@kernel
+def _sample(law: Invertible, top: Array) -> _Octave:
+    nodes = _nodes(top.dtype)
+    batch = next(size for order, size in _BATCHES if law._order <= order)
+    scale = (1 / top).astype(nodes.dtype)
+    return _Octave(top, scale * lax.map(law._transforms, nodes * scale, batch_size=batch))
+
+
+def _read(law: Invertible, octave: _Octave, t: Array, checked: bool = True) -> Array:
+    """The sum of the series, or NaN if it has not settled."""
+    nodes = _nodes(t.dtype)
+    weights = jnp.asarray(np.stack([_weights(_LAST), _weights(_LAST - _SOONER)]), nodes.dtype)
+    if law._is_discrete:
+        circle = np.pad(np.ones(_LAST - 1), 1, constant_values=0.5).astype(nodes.dtype)
+        weights = jnp.where(octave.top == _LAST, circle[None], weights)
+    waves = jnp.exp(jnp.tensordot((t / octave.top).astype(nodes.dtype), nodes, 0))
+    value, rougher = jnp.einsum("...k,wk,kc->w...c", waves, weights, octave.terms).real
+    if not checked:
+        return value
+    settled = abs(value - rougher)[..., :1] <= max(_AGREEMENT, 30 * noise(t.dtype))
+    return jnp.where(settled, value, jnp.nan)
