@@ -14,10 +14,13 @@ from jaxtyping import Float
 
 from jaxmc.arrays import whole_number
 from jaxmc.fitting.grid_likelihood import Trace
-from jaxmc.optimize.bfgs import BFGS
-from jaxmc.optimize.descent import ROUND, Descent, Loss, State, progress_bar
+from jaxmc.optimize import descent_for
+from jaxmc.optimize.descent import Descent, Objective, State, advance
+from jaxmc.optimize.ruler import Ruler
+from jaxmc.progress import Progress
 from jaxmc.status import ConvergenceError
 
+Loss = Any
 # A descent, and its best loss after each step so far.
 Runner = tuple[State, np.ndarray]
 
@@ -57,13 +60,15 @@ class Search:
         self, loss: Loss, tol: float, points: Float[np.ndarray, "starts p"], data: tuple, stage: str
     ) -> Finalists:
         """Descend from every point, and spend most steps on those that lead."""
-        descent = Descent(loss, tol, 1.0, BFGS if self.optimizer is None else self.optimizer)
-        runners = _race(descent, points, data, self.max_steps, f"fitting {stage}", self.progress)
+        objective = Objective(loss, jax.device_put(data))
+        ruler = Ruler.logarithmic(points.dtype, gain=tol)
+        descent = descent_for(self.optimizer, objective, ruler, points[0])
+        runners = _race(descent, points, self.max_steps, f"fitting {stage}", self.progress)
         best, history = runners[0]
-        if not np.isfinite(best.best_value):
+        if not np.isfinite(best.value):
             raise ConvergenceError(f"the fit failed: no start gave a finite loss ({stage})")
-        points = np.array([state.best_point for state, _ in runners])
-        return Finalists(points, bool(best.converged), history)
+        points = np.array([state.point for state, _ in runners])
+        return Finalists(points, bool(descent.has_converged(best)), history)
 
     def on_trace(
         self, loss: Loss, tol: float, points: np.ndarray, trace: Trace, stage: str, *more: Any
@@ -79,7 +84,6 @@ class Search:
 def _race(
     descent: Descent,
     points: np.ndarray,
-    data: tuple,
     max_steps: int,
     description: str,
     progress: bool | None,
@@ -92,20 +96,19 @@ def _race(
         fields.append(min(fields[-1], width * math.ceil(fields[-1] * _SURVIVORS / width)))
     lengths = np.diff(limits, prepend=0)
 
-    data = jax.device_put(data)
     runners = [(jax.device_get(descent.start(point)), np.empty(0)) for point in points]
     total = int(np.dot(fields, lengths))
-    with progress_bar(description, total, progress) as bar:
+    with Progress(description, total, unit="step", show=progress) as bar:
         for field, limit, length in zip(fields, limits, lengths, strict=True):
-            finish = bar.n + field * length
-            runners = _run(descent, runners[:field], width, data, limit, bar)
-            runners.sort(key=lambda runner: float(runner[0].best_value))
-            bar.update(finish - bar.n)
+            finish = bar.done + field * length
+            runners = _run(descent, runners[:field], width, limit, bar)
+            runners.sort(key=lambda runner: float(runner[0].value))
+            bar.advance(finish - bar.done)
     return runners
 
 
 def _run(
-    descent: Descent, runners: list[Runner], width: int, data: tuple, limit: int, bar: Any
+    descent: Descent, runners: list[Runner], width: int, limit: int, bar: Any
 ) -> list[Runner]:
     """Advance every runner to step `limit`, and extend its history."""
 
@@ -113,9 +116,9 @@ def _run(
         states = _stack([group[k % len(group)][0] for k in range(width)])
         # The mode belongs to the thread.
         with jax.enable_x64(True):
-            states, values = jax.device_get(descent.advance(states, data, limit, ROUND))
+            states, values = jax.device_get(advance(descent, states, limit))
         return [
-            (_member(states, k), np.append(history, values[k, ~np.isnan(values[k])]))
+            (_member(states, k), np.append(history, values[k, np.isfinite(values[k])]))
             for k, (_, history) in enumerate(group)
         ]
 
@@ -125,7 +128,7 @@ def _run(
             field = [runners[k] for k in going]
             groups = [field[first : first + width] for first in range(0, len(field), width)]
             for k, runner in zip(going, itertools.chain(*pool.map(one_round, groups)), strict=True):
-                bar.update(len(runner[1]) - len(runners[k][1]))
+                bar.advance(len(runner[1]) - len(runners[k][1]))
                 runners[k] = runner
     return runners
 

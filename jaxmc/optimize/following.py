@@ -1,0 +1,170 @@
+"""A descent that follows an optax optimiser, and has BFGS judge where it ends."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmc.arrays import full_precision
+from jaxmc.compiling import kernel
+from jaxmc.optimize.bfgs import Bfgs
+from jaxmc.optimize.descent import PATIENCE, Descent, Sample, State, advance, select
+from jaxmc.optimize.ruler import MARGIN, VANISHED, Ruler, Vector
+from jaxmc.programs import Program, run
+
+# The evaluations that BFGS gets to find a better point. From a minimum it needs about twenty.
+_CHECKING_STEPS = 200
+
+
+class Memory(NamedTuple):
+    """The optimiser's own course, which may climb on purpose.
+
+    Attributes:
+        parameters: The last finite trial, as the optimiser wants it, and `gradient` there.
+        update: The optimiser's step from it, of which the next trial takes the share `length`.
+        inner: The optimiser's state.
+        curvature: The latest measured change of the gradient for each unit of each coordinate.
+        extent: The largest magnitude that each coordinate has had.
+        calm: Successive trials that seemed to be at a minimum.
+    """
+
+    parameters: Any
+    gradient: Vector
+    update: Any
+    length: Float[Array, ""]
+    inner: Any
+    curvature: Vector
+    extent: Vector
+    calm: Int[Array, ""]
+
+
+class Following(Descent):
+    """The optimiser is held as programs, so that an equal one needs no new compilation."""
+
+    initial: Program
+    update: Program
+
+    @classmethod
+    def of(cls, optimizer: Any, objective: Any, ruler: Ruler, point: Vector) -> "Following":
+        """The descent of `optimizer` from points like this one."""
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise ValueError(
+                f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}"
+            )
+        is_paired = _looks_ahead(optimizer, point)
+
+        def initial(point: Vector) -> tuple[Any, Any]:
+            parameters = optax.LookaheadParams.init_synced(point) if is_paired else point
+            return parameters, optimizer.init(parameters)
+
+        @jax.custom_jvp
+        def loss(point: Vector) -> Array:
+            return objective(point)[0]
+
+        @loss.defjvp
+        @full_precision
+        def _(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Array, Array]:
+            value, gradient = objective(*primals)
+            return value, gradient @ tangents[0]
+
+        @full_precision
+        def update(parameters: Any, inner: Any, value: Array, gradient: Vector) -> tuple[Any, Any]:
+            # Each optimiser picks what it needs from these.
+            extras = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+            extras["grad_fn"] = lambda point, _: objective(point)[1]
+            step, after = optax.with_extra_args_support(optimizer).update(
+                gradient, inner, parameters, **extras
+            )
+            return jax.tree.map(_with_dtype_of, (step, after), (parameters, inner))
+
+        shapes = *jax.eval_shape(initial, point), np.zeros((), point.dtype), point
+        return cls(objective, ruler, Program.trace(initial, point), Program.trace(update, *shapes))
+
+    def start(self, point: Vector) -> State:
+        parameters, inner = run(self.initial, point)
+        zeros: Any = np.zeros(point.shape, point.dtype)
+        memory = Memory(
+            parameters=parameters,
+            gradient=zeros,
+            update=jax.tree.map(lambda _: zeros, parameters),
+            length=zeros[0] + 1,
+            inner=inner,
+            curvature=zeros,
+            extent=zeros,
+            calm=np.int32(0),  # type: ignore[arg-type]
+        )
+        return State.at(point, memory)
+
+    def step(self, state: State) -> State:
+        memory, ruler = state.memory, self.ruler
+        trial = jax.tree.map(lambda x, dx: x + memory.length * dx, memory.parameters, memory.update)
+        there = self.sample(_position(trial))
+        update, inner = self.update(trial, memory.inner, there.value, there.gradient)
+
+        s, y = there.point - _position(memory.parameters), there.gradient - memory.gradient
+        curvature = jnp.where(s == 0, memory.curvature, jnp.abs(y / s))
+        remaining = jnp.where(there.gradient == 0, 0, there.gradient / curvature)
+        is_calm = ruler.is_within(ruler.accuracy / MARGIN, remaining, there.point)
+        is_calm |= remaining @ there.gradient < ruler.gain
+        onward = Memory(
+            parameters=trial,
+            gradient=there.gradient,
+            update=update,
+            length=jnp.ones_like(memory.length),
+            inner=inner,
+            curvature=curvature,
+            extent=jnp.maximum(memory.extent, jnp.abs(there.point)),
+            calm=jnp.where(is_calm, memory.calm + 1, 0),
+        )
+        memory = select(there.is_finite, onward, memory._replace(length=memory.length / 2))
+
+        # Of two points with the same loss but for rounding, the later is the better guess.
+        shift = there.point - state.point
+        rounding = ruler.rounding(shift, state.point, state.lowest, state.first_value)
+        is_best = there.is_finite & ((state.steps == 0) | (there.value <= state.lowest + rounding))
+        best = select(is_best, there, Sample(state.point, state.value, there.gradient))
+        stopped = (memory.calm >= PATIENCE) | (memory.length < ruler.eps)
+        return state.after(best.point, best.value, stopped=stopped, memory=memory)
+
+    def has_converged(self, state: State) -> Bool[Array, ""]:
+        bfgs = Bfgs(self.objective, self.ruler)
+        return _finds_no_better(bfgs, state.point, state.value, state.memory.extent)
+
+
+@kernel
+def _finds_no_better(bfgs: Bfgs, point: Vector, value: Array, extent: Vector) -> Bool[Array, ""]:
+    """Whether BFGS, from the point that an optimiser reached, converges to that same point."""
+    ruler = bfgs.ruler
+    unit = jnp.where(ruler.is_linear & (extent > 0), extent, ruler.unit)
+    bfgs = dataclasses.replace(bfgs, ruler=dataclasses.replace(ruler, unit=unit))
+    end, _ = advance(bfgs, bfgs.start(point), _CHECKING_STEPS, size=_CHECKING_STEPS)
+
+    # No distance is small beside a minimum at 0, so there the scale is that of the path.
+    rounding = 2 * MARGIN * ruler.eps * jnp.minimum(extent, 1) + VANISHED * extent
+    size = jnp.where(jnp.abs(end.point) <= rounding, extent / MARGIN, jnp.abs(end.point))
+    distance = jnp.clip(end.point, ruler.low, ruler.high) - jnp.clip(point, ruler.low, ruler.high)
+    is_near = (jnp.abs(distance) <= ruler.accuracy * jnp.where(ruler.is_linear, size, 1)).all()
+    is_as_low = (ruler.gain > 0) & (value - end.value < MARGIN * ruler.gain)
+    return bfgs.has_converged(end) & (is_near | is_as_low)
+
+
+def _looks_ahead(optimizer: Any, point: Vector) -> bool:
+    """Whether it has `optax.lookahead` inside, and so needs a pair of fast and slow parameters."""
+
+    def is_lookahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(point))
+    return any(map(is_lookahead, jax.tree.leaves(state, is_leaf=is_lookahead)))
+
+
+def _position(parameters: Any) -> Vector:
+    return parameters.fast if isinstance(parameters, optax.LookaheadParams) else parameters
+
+
+def _with_dtype_of(new: Any, old: Array) -> Array:
+    return new if getattr(new, "dtype", None) == old.dtype else jnp.asarray(new, old.dtype)
