@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
 from jaxmc.arrays import as_real
+from jaxmc.programs import Program, run
+from jaxmc.progress import Progress
 from jaxmc.status import is_traced
 
 Function = Callable[..., Any]
@@ -20,8 +21,6 @@ Function = Callable[..., Any]
 # The size to which a chunk's largest array may grow. A CPU is fastest when a few such arrays fit
 # in its cache, and an accelerator needs far more work in each call to stay busy.
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**20, 2**27
-# Seconds of work that need no progress bar.
-_QUIET = 2
 _SHARDED = PartitionSpec("points")
 
 
@@ -40,14 +39,19 @@ def sweep(
     result. Inside a JAX transformation the chunks run in turn, on one device.
 
     Args:
-        function: Maps one point to any pytree of arrays. It is compiled once for each shape of
-            chunk, so define it once if you sweep it again.
+        function: Maps one point to any pytree of arrays. It is traced at every sweep, and
+            compiled again only if its operations or the shape of a chunk have changed.
         arguments: Each is a list of points, or an array or pytree whose first axis runs over them.
         grid: Take every combination of the arguments. Results get one axis for each argument.
         chunk_size: The most points that one device takes at a time. By default it follows from
             the size of the arrays that `function` makes.
         devices: By default, all of `jax.devices()`.
-        progress: Whether to show a bar. By default it appears once the sweep has proved long.
+        progress: Whether to show a bar. By default a terminal or notebook gets one after two
+            seconds.
+
+    Example:
+        >>> jaxmc.sweep(lambda a, b: a * b, [1, 2, 3], [1, 10], grid=True).tolist()
+        [[1, 10], [2, 20], [3, 30]]
     """
     if chunk_size is not None and (not isinstance(chunk_size, int | np.integer) or chunk_size < 1):
         raise ValueError(f"chunk_size must be a positive integer, got {chunk_size!r}")
@@ -66,10 +70,8 @@ def sweep(
         )
 
     if chunk_size is None:
-        leaves, structure = jax.tree.flatten(arguments)
-        point = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
         budget = _CPU_BYTES if devices[0].platform == "cpu" else _ACCELERATOR_BYTES
-        chunk_size = _power_of_two(budget // _largest_array(function, structure, point))
+        chunk_size = _power_of_two(budget // _largest_array(function, arguments))
     # Short sweeps round up to a power of two, so that nearby lengths share one compilation.
     chunk_size = min(int(chunk_size), _power_of_two(2 * math.ceil(count / len(devices)) - 1))
 
@@ -94,43 +96,49 @@ def _on_devices(
     """The results on the host, or None if they turn out to be traced."""
     mesh = Mesh(np.array(devices), ("points",))
     stride = chunk_size * len(devices)
+    is_local = len(devices) == 1 and devices[0] == jax.local_devices()[0]
 
-    def launch(start: int) -> Any:
+    def chunk_at(start: int) -> Any:
         # The last point fills up the last chunk, since zeros may be slow or invalid input.
         chunk = take(np.minimum(np.arange(start, start + stride), count - 1))
-        if len(devices) == 1 and devices[0] == jax.local_devices()[0]:
-            return _evaluate(function, None, chunk)
-        return _evaluate(function, mesh, jax.tree.map(functools.partial(_share, mesh), chunk))
+        return chunk if is_local else jax.tree.map(functools.partial(_share, mesh), chunk)
 
-    first = launch(0)
+    points = chunk_at(0)
+    program = Program.trace(_batched(function, None if is_local else mesh), *points)
+    if is_traced(program):
+        return None
+    if is_local:
+        # The constants are then copied once, and not with every chunk.
+        program = jax.device_put(program)
+    first = run(program, *points)
     if is_traced(first):
         return None
     results = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), first)
     # Pairing each chunk with the next keeps the devices busy while the host copies.
-    chunks = itertools.chain([first], map(launch, range(stride, count, stride)), [None])
-    is_hidden = progress is False or jax.process_index() > 0
-    delay = 0 if progress else _QUIET
-    with tqdm(total=count, unit="point", delay=delay, leave=False, disable=is_hidden) as bar:
+    rest = (run(program, *chunk_at(start)) for start in range(stride, count, stride))
+    chunks = itertools.chain([first], rest, [None])
+    show = progress if jax.process_index() == 0 else False
+    with Progress("sweep", count, unit="point", show=show) as bar:
         for i, (chunk, _) in enumerate(itertools.pairwise(chunks)):
             start, length = i * stride, min(stride, count - i * stride)
             for result, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
                 result[start : start + length] = np.asarray(leaf)[:length]
-            bar.update(length)
+            bar.advance(length)
     return results
 
 
-@jax.jit(static_argnums=(0, 1))
-def _evaluate(function: Function, mesh: Mesh | None, chunk: tuple[Any, ...]) -> Any:
+def _batched(function: Function, mesh: Mesh | None) -> Function:
     """`shard_map` gives each device its own loops, so that none waits for another's steps."""
-    batched = jax.vmap(function)
+    batched = jax.vmap(lambda *point: function(*point))
     if mesh is None:
-        return batched(*chunk)
-    results = jax.shard_map(
+        return batched
+    shared = jax.shard_map(
         batched, mesh=mesh, in_specs=_SHARDED, out_specs=_SHARDED, check_vma=False
-    )(*chunk)
+    )
     if not mesh.is_multi_process:
-        return results
-    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+        return shared
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    return lambda *chunk: jax.lax.with_sharding_constraint(shared(*chunk), everywhere)
 
 
 def _share(mesh: Mesh, leaf: Any) -> jax.Array:
@@ -181,8 +189,7 @@ def _shape_of(arguments: tuple[Any, ...], grid: bool) -> tuple[int, ...]:
     return tuple(lengths if grid else lengths[:1])
 
 
-@functools.lru_cache(maxsize=32)
-def _largest_array(function: Function, structure: Any, point: tuple[Any, ...]) -> int:
+def _largest_array(function: Function, arguments: tuple[Any, ...]) -> int:
     """The bytes in the largest array that `function` takes or makes for one point."""
 
     def sizes(jaxpr: Any) -> Iterator[int]:
@@ -193,8 +200,9 @@ def _largest_array(function: Function, structure: Any, point: tuple[Any, ...]) -
                 if hasattr(inner, "eqns"):
                     yield from sizes(inner)
 
-    traced = jax.make_jaxpr(function)(*structure.unflatten(point))
-    return max(1, *sizes(traced), *(leaf.size * leaf.dtype.itemsize for leaf in point))
+    point = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), arguments)
+    traced = jax.make_jaxpr(lambda point: function(*point))(point)
+    return max(1, *sizes(traced), *(leaf.size * leaf.dtype.itemsize for leaf in traced.in_avals))
 
 
 def _power_of_two(n: int) -> int:

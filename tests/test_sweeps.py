@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import socket
 import subprocess
@@ -15,6 +16,7 @@ from jaxmc.equations import solve_g
 from jaxmc.processes import erlang
 from jaxmc.status import Status
 from jaxmc.sweeps import sweep
+from tests.counting import compilations
 
 # A down-step with probability above 1 is invalid.
 DOWN = np.array([0.1, 0.2, 0.3, 1.5, 0.35, 0.4, 0.45])
@@ -95,17 +97,34 @@ def test_points_may_be_models_or_random_keys():
     np.testing.assert_array_equal(draws, jax.vmap(jax.random.bits)(keys))
 
 
-def test_a_second_sweep_is_not_traced_again():
-    traces = []
-
+@pytest.mark.parametrize("kind", [float, np.float64, np.array, jnp.array, lambda x: np.full(1, x)])
+def test_a_second_sweep_sees_a_changed_variable_and_compiles_nothing(kind):
     def function(x):
-        traces.append(x)
-        return 2 * x
+        return jnp.sum(factor) * x
 
-    sweep(function, np.arange(7.0))
-    count = len(traces)
-    np.testing.assert_array_equal(sweep(function, np.ones(6)), np.full(6, 2))
-    assert len(traces) == count
+    factor, changed = kind(2.0), kind(3.0)
+    np.testing.assert_array_equal(sweep(function, np.ones(7)), np.full(7, 2))
+    factor = changed
+    with compilations() as compiled:
+        np.testing.assert_array_equal(sweep(function, np.ones(6)), np.full(6, 3))
+    assert not compiled
+
+
+def test_an_unhashable_callable_that_changes_in_place():
+    @dataclasses.dataclass
+    class Polynomial:
+        weights: np.ndarray
+        power: int
+
+        def __call__(self, x):
+            return (self.weights * x**self.power).sum()
+
+    function = Polynomial(np.array([1.0, 2.0]), 2)
+    assert sweep(function, [2.0]) == 12
+    function.weights[0] = 3
+    assert sweep(function, [2.0]) == 20
+    function.power = 3
+    assert sweep(function, [2.0]) == 40
 
 
 def test_chunks_shrink_as_the_arrays_inside_grow():

@@ -23,20 +23,24 @@ _MOST_RESTARTS = 4
 
 
 class Audit(NamedTuple):
-    """The `point` and `value` of the last stall, and what the `probes` near it have found."""
+    """The `point` and `value` of the last stall, and what the `probes` near it have found.
+
+    `is_partial` says that the descent was restarted with the settled coordinates held still.
+    """
 
     point: Vector
     value: Float[Array, ""]
     settled: Bool[Array, " p"]
     probes: Int[Array, ""]
     passed: Bool[Array, ""]
+    is_partial: Bool[Array, ""]
 
     @classmethod
     def blank(cls, zeros: Any) -> "Audit":
         """Before the first stall."""
         nowhere = zeros + np.inf
-        findings: dict = {"settled": zeros != 0, "probes": np.int32(0), "passed": np.False_}
-        return cls(point=nowhere, value=nowhere[0], **findings)
+        findings: dict = {"probes": np.int32(0), "passed": np.False_, "is_partial": np.False_}
+        return cls(point=nowhere, value=nowhere[0], settled=zeros != 0, **findings)
 
     @property
     def is_over(self) -> Bool[Array, ""]:
@@ -69,8 +73,15 @@ class Audit(NamedTuple):
         has_moved &= (drop > worthwhile) | (ruler.gain == 0)
 
         settled |= self.settled & ~has_moved
-        probes = jnp.where(has_moved, 1, self.probes + 1)
-        # The rounding in settled coordinates may have hidden the others, which now go on alone.
-        inverse = jnp.where(settled & ~has_moved, 0, inverse)
-        passed = settled.all() & ~has_moved
-        return Audit(best.point, best.value, settled=settled, probes=probes, passed=passed), inverse
+        # The rounding in settled coordinates can hide the others, so those go on alone. If that
+        # takes them anywhere, the next restart frees all, or a valley would be crossed in zigzags.
+        is_partial = ~settled.all() & ~(has_moved & self.is_partial)
+        after = Audit(
+            point=best.point,
+            value=best.value,
+            settled=settled,
+            probes=jnp.where(has_moved, 1, self.probes + 1),
+            passed=settled.all() & ~has_moved,
+            is_partial=is_partial,
+        )
+        return after, jnp.where(settled & is_partial, 0, inverse)

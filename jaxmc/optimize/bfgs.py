@@ -76,7 +76,7 @@ class Bfgs(Descent):
         fresh = jnp.where(is_first, first, measured)
         H = jnp.where(accept, _updated(H, s, y), H)
         H = _finite(jnp.where(is_first | is_audit, fresh if H.ndim == 1 else jnp.diag(fresh), H))
-        onward = -_times(H, best.gradient)
+        onward = -ruler.projected(_times(H, best.gradient), best.point)
         reach = jnp.clip(_GROWTH * jnp.abs(s / span).max(), _TRUSTED_STEP, _LONGEST_STEP)
         onward = _finite(onward * jnp.minimum(1, reach / jnp.abs(onward / span).max()))
 
@@ -85,8 +85,9 @@ class Bfgs(Descent):
         retreat = jnp.where(there.is_finite, parabola, jnp.where(is_probe, 1 / MARGIN, 0.5))
         step = jnp.where(accept | is_audit, onward, retreat * memory.step)
 
-        is_idle = (-predicted < ruler.gain) & ~(-change > ruler.gain) & (ruler.gain > 0)
-        is_calm = ~is_first & (is_idle | ruler.is_within(_STALL * ruler.tol, s, here.point))
+        # A step is negligible if a mere jitter of the coordinates in play would gain as much.
+        jitter = jnp.where(memory.step == 0, 0, ruler.part(_STALL * ruler.tol, here.point))
+        is_calm = ~is_first & (jnp.abs(predicted) <= jnp.abs(here.gradient) @ jitter + ruler.gain)
         calm = jnp.where(is_calm, memory.calm + 1, jnp.where(accept, 0, memory.calm))
         calm = jnp.where(is_audit, 0, calm)
         is_due = (calm >= PATIENCE) & ~is_probe

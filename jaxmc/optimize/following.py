@@ -71,10 +71,14 @@ class Following(Descent):
             value, gradient = objective(*primals)
             return value, gradient @ tangents[0]
 
+        def value_fn(point: Vector, obj_fn: Any = None, grad_fn: Any = None) -> Array:
+            # A line search passes on the extras that it does not know.
+            return loss(point)
+
         @full_precision
         def update(parameters: Any, inner: Any, value: Array, gradient: Vector) -> tuple[Any, Any]:
             # Each optimiser picks what it needs from these.
-            extras = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+            extras = {"value": value, "grad": gradient, "value_fn": value_fn, "obj_fn": loss}
             extras["grad_fn"] = lambda point, _: objective(point)[1]
             step, after = optax.with_extra_args_support(optimizer).update(
                 gradient, inner, parameters, **extras

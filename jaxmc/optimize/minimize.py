@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.arrays import epsilon, full_precision, sum_tolerance, whole_number
+from jaxmc.compiling.quick import is_plain_call
 from jaxmc.optimize import descent_for
 from jaxmc.optimize.bfgs import MAX_DENSE
 from jaxmc.optimize.coordinates import Coordinates
@@ -103,6 +105,9 @@ def minimize(
     tol = max(tol, _LEAST_TOL * epsilon(precision))
     point, ruler = compiled_call(lambda: coordinates.start(tol, precision))
 
+    given = objective, ruler, point
+    if is_traced(given):
+        objective, ruler, point = lax.stop_gradient(given)
     descent = descent_for(optimizer, objective, ruler, point)
     state, history = _descend(descent, point, max_steps, progress)
     if not is_traced(state) and np.isinf(state.value):
@@ -110,7 +115,8 @@ def minimize(
         value = loss(coordinates.parameters(point))
         what = "its gradient is not finite" if np.isfinite(value) else "it has to be finite"
         raise ValueError(f"the loss at the start is {value}, but {what}; start somewhere else")
-    return _minimum(coordinates, state, descent.has_converged(state), history)
+    found = _minimum(coordinates, state, descent.has_converged(state), history)
+    return _without_derivative(found, given) if is_traced(given) else found
 
 
 def _objective(loss: Callable[[Any], Array], coordinates: Coordinates) -> tuple[Program, np.dtype]:
@@ -134,7 +140,7 @@ def _descend(
 ) -> tuple[State, Any]:
     """Descend in rounds, or all at once under a trace, where Python cannot see when to stop."""
     state, rounds = descent.start(point), []
-    if is_traced((descent, state)):
+    if not is_plain_call():
         return advance(descent, state, max_steps, size=max_steps)
     with Progress("minimize", max_steps, unit="step", show=progress) as bar:
         while not np.asarray(state.stopped) and bar.done < max_steps:
@@ -156,10 +162,19 @@ def _minimum(coordinates: Coordinates, state: State, converged: Array, history: 
 
     parameters, value, status = compiled_call(outcome)
     # An earlier loss can be below the last only by rounding.
-    if is_traced(state):
+    if not is_plain_call():
         history = jnp.where(jnp.isinf(history), jnp.nan, jnp.maximum(history, value))
-        # The derivative of the path that the descent took is not that of the minimum.
-        parameters, value = jax.tree.map(lambda x: x + no_derivative(x), (parameters, value))
     else:
         history = jax.device_put(np.maximum(history, np.asarray(value)))
     return Minimum(parameters, value, converged, status, state.steps, history)
+
+
+def _without_derivative(found: Minimum, given: Any) -> Minimum:
+    """The derivative of the path that the descent took is not that of the minimum, nor is 0."""
+
+    def is_real(leaf: Any) -> bool:
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+    inputs = [leaf for leaf in jax.tree.leaves(given) if is_traced(leaf) and is_real(leaf)]
+    zero = sum(no_derivative(leaf).sum().astype(found.loss.dtype) for leaf in inputs)
+    return jax.tree.map(lambda x: x + jnp.asarray(zero, x.dtype) if is_real(x) else x, found)

@@ -70,15 +70,19 @@ class Ruler(Pytree):
         """The same, but no less than at the start."""
         return jnp.maximum(self.size(point), self.unit)
 
-    def is_within(self, share: ArrayLike, step: Vector, point: Vector) -> Bool[Array, ""]:
-        """Whether `step` changes no coordinate by more than this share of it, or its rounding."""
+    def part(self, share: ArrayLike, point: Vector) -> Vector:
+        """This share of each coordinate, and no less than its rounding."""
         magnitude = jnp.abs(point)
-        limit = jnp.where(self.is_linear, share * magnitude + VANISHED * self.unit, share)
-        return (jnp.abs(step) <= limit + self.eps * magnitude).all()
+        part = jnp.where(self.is_linear, share * magnitude + VANISHED * self.unit, share)
+        return part + self.eps * magnitude
 
-    def projected(self, gradient: Vector, point: Vector) -> Vector:
-        """The gradient, less the parts that push a coordinate further past an end."""
-        return jnp.where(jnp.where(gradient > 0, point < self.low, point > self.high), 0, gradient)
+    def is_within(self, share: ArrayLike, step: Vector, point: Vector) -> Bool[Array, ""]:
+        """Whether `step` changes no coordinate by more than this share of it."""
+        return (jnp.abs(step) <= self.part(share, point)).all()
+
+    def projected(self, uphill: Vector, point: Vector) -> Vector:
+        """A direction, less the parts whose opposite takes a coordinate further past an end."""
+        return jnp.where(jnp.where(uphill > 0, point < self.low, point > self.high), 0, uphill)
 
     def rounding(self, step: Vector, point: Vector, value: Array, first_value: Array) -> Array:
         """The change of the loss over `step` that may be only rounding.
