@@ -115,7 +115,9 @@ def _describe_jaxpr(jaxpr: Any) -> Hashable:
     numbers = {variable: number for number, variable in enumerate(variables)}
 
     def atom(atom: Any) -> Hashable:
-        return (atom.aval, _describe_array(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+        return (
+            (atom.aval, _describe_array(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+        )
 
     def equation(eqn: Any) -> Hashable:
         parameters = eqn.params.items()

@@ -107,9 +107,7 @@ def _race(
     return runners
 
 
-def _run(
-    descent: Descent, runners: list[Runner], width: int, limit: int, bar: Any
-) -> list[Runner]:
+def _run(descent: Descent, runners: list[Runner], width: int, limit: int, bar: Any) -> list[Runner]:
     """Advance every runner to step `limit`, and extend its history."""
 
     def one_round(group: list[Runner]) -> list[Runner]:

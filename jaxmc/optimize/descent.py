@@ -121,7 +121,9 @@ class Descent(Pytree):
 
 
 @kernel
-def advance(descent: Descent, state: State, limit: int, *, size: int = ROUND) -> tuple[State, Array]:
+def advance(
+    descent: Descent, state: State, limit: int, *, size: int = ROUND
+) -> tuple[State, Array]:
     """Take up to `size` steps, and none past step `limit`, in one descent or a stack of them.
 
     Also gives the least loss after each step, or inf for a step that was not taken.
