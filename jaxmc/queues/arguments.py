@@ -2,20 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxmc.arrays import as_real, whole_number
 from jaxmc.processes import checks
 from jaxmc.queues.kendall import DISCRETE, includes, letter
-from jaxmc.status import is_traced
-
-
-def count(name: str, value: Any, least: int) -> int:
-    """A whole number, which may be written as a float."""
-    if not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f":
-        value = int(value) if float(value).is_integer() else value
-    return whole_number(name, value, least)
+from jaxmc.status import Status, first_failure, is_traced
 
 
 def is_infinite(value: Any) -> bool:
@@ -57,7 +51,7 @@ def server_count(servers: Any, max_servers: int | None) -> Any:
         servers = as_real(servers, "servers")
         checks.require_shape("servers", servers, (), "one number (use jax.vmap for several)")
         return servers
-    servers = np.inf if is_infinite(servers) else count("servers", servers, 1)
+    servers = np.inf if is_infinite(servers) else whole_number("servers", servers, 1)
     if max_servers is not None and servers > max_servers:
         raise ValueError(f"servers is {servers}, past max_servers={max_servers}; raise that bound")
     return servers
@@ -83,7 +77,7 @@ def source_count(population: Any, arrivals: Any) -> int:
             "with a population, arrivals is the stream of one idle source, and must be "
             f"poisson(rate); got one of the kind {letter(arrivals)}"
         )
-    return count("population", population, 1)
+    return whole_number("population", population, 1)
 
 
 def batch_limits(service_batch: Any, room: float) -> tuple[int, int]:
@@ -94,10 +88,21 @@ def batch_limits(service_batch: Any, room: float) -> tuple[int, int]:
         raise ValueError(
             f"service_batch must be a pair (least, most), got {service_batch!r}"
         ) from None
-    least = count("the least of service_batch", least, 1)
+    least = whole_number("the least of service_batch", least, 1)
     if least > room:
         raise ValueError(
             f"service_batch waits for {least} customers, but the system holds only {room}; "
             "lower its least, or raise the capacity or the population"
         )
-    return least, count("the most of service_batch", most, least)
+    return least, whole_number("the most of service_batch", most, least)
+
+
+def status_of(queue: Any, most_servers: Any) -> Status:
+    """Whether the parts of a queue that a trace kept from being checked are valid."""
+    laws = [law for law in (queue.arrivals, queue.service, queue.patience) if law is not None]
+    is_valid: Any = True
+    if is_traced(queue.servers):
+        is_valid = queue.servers == jnp.clip(jnp.round(queue.servers), 1, most_servers)
+    if queue.speeds is not None:
+        is_valid &= ~checks.positive("speeds", queue.speeds).broken.any()
+    return first_failure(*(law.status for law in laws), (is_valid, Status.INVALID_QUEUE))

@@ -1,7 +1,7 @@
 """A row of the table of models: which queues a builder solves, and within which limits."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
@@ -15,6 +15,8 @@ from jaxmc.status import Status, is_traced
 
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue
+
+SIMULATE = "jaxmc.simulate(queue, key=jax.random.key(0)) estimates the measures of any queue"
 
 # A series costs the square of its length: seconds at the first of these, minutes at the second.
 _MOST_TERMS_UNASKED, MAX_TERMS = 4096, 32768
@@ -31,7 +33,7 @@ class Size(NamedTuple):
 
 def usual_size(queue: "Queue", terms: int | None) -> Size:
     """A block for each term or level, over the phases of the arrivals and of all servers."""
-    servers = int(queue.max_servers or queue.servers)
+    servers = queue.servers
     phases = getattr(queue.arrivals, "order", 1)
     if isinstance(queue.service, PhaseType | MAP):
         phases *= server_phases(queue.service, servers)
@@ -81,6 +83,7 @@ class Model(NamedTuple):
         needs: Those that it must have.
         size: What is held to the limits before any work is done.
         cut: Its rule for `terms`, if it has an endless series.
+        pad: Puts the queue in a form that nearby sizes share, which `build` then gets instead.
     """
 
     name: str
@@ -91,6 +94,7 @@ class Model(NamedTuple):
     needs: tuple[str, ...] = ()
     size: Callable[["Queue", int | None], Size] = usual_size
     cut: Cut | None = None
+    pad: Callable[["Queue", int | None], Any] | None = None
 
     def misfits(self, arrivals: str, service: str, features: list[str]) -> list[str]:
         """The letters and features that keep a queue out of this model."""

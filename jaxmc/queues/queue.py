@@ -2,18 +2,17 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.processes import checks
+from jaxmc.arrays import whole_number
 from jaxmc.processes.law import Law
 from jaxmc.pytree import Pytree, static
 from jaxmc.queues import arguments
 from jaxmc.queues.kendall import letter
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.solving import solve
-from jaxmc.status import Status, first_failure, is_traced
+from jaxmc.status import Status, is_traced
 
 
 class Queue(Pytree):
@@ -67,7 +66,7 @@ class Queue(Pytree):
     ) -> None:
         arguments.require_processes(arrivals, service, patience)
         if max_servers is not None:
-            max_servers = arguments.count("max_servers", max_servers, 1)
+            max_servers = whole_number("max_servers", max_servers, 1)
         number = arguments.server_count(servers, max_servers)
         traced = is_traced(number)
         if capacity is None or arguments.is_infinite(capacity):
@@ -78,7 +77,7 @@ class Queue(Pytree):
             )
         else:
             name = "capacity, which counts those in service,"
-            capacity = arguments.count(name, capacity, 1 if traced else number)
+            capacity = whole_number(name, capacity, 1 if traced else number)
         if speeds is not None:
             speeds = arguments.speed_table(speeds, max_servers or number)
         if population is not None:
@@ -151,22 +150,13 @@ class Queue(Pytree):
 
     def _status(self) -> Status:
         """Whether the parts that a trace kept from being checked are valid."""
-        laws = [law for law in (self.arrivals, self.service, self.patience) if law is not None]
-        found: list[Any] = [law.status for law in laws]
-        if self.speeds is not None:
-            found.append(checks.verdict([checks.positive("speeds", self.speeds)]))
-        if self._is_traced:
-            most = min(self.max_servers or np.inf, self.capacity or np.inf)
-            is_count = self.servers == jnp.clip(jnp.round(self.servers), 1, most)
-            found.append((is_count, Status.INVALID_PROCESS))
-        return first_failure(*found)
+        return arguments.status_of(self, min(self.max_servers or np.inf, self.capacity or np.inf))
 
 
 class _TracedQueue(Queue):
     """A queue whose `servers` is a leaf of the pytree, where otherwise it is structure."""
 
     servers: Float[Array, ""]
-    __init__ = Queue.__init__
 
 
 def _plain(cls: type) -> type:

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.arrays import sum_tolerance
+from jaxmc.arrays import sum_tolerance, whole_number
 from jaxmc.chains.qbd import require_room
 from jaxmc.compiling import kernel
-from jaxmc.processes import MAP, PhaseType, renewal
-from jaxmc.queues.arguments import count
-from jaxmc.queues.model import Model
+from jaxmc.processes import MAP, PhaseType, normalized, renewal
+from jaxmc.queues.kendall import letter
+from jaxmc.queues.model import SIMULATE, Model
 from jaxmc.queues.outcome import mean_wait
 from jaxmc.queues.result import QueueResult
-from jaxmc.queues.table import SIMULATE, model_of
+from jaxmc.queues.silence import emptied, trickling
+from jaxmc.queues.table import model_of
 from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import (
     ConvergenceError,
@@ -39,13 +40,14 @@ _SELF_LIMITING = {"capacity", "patience", "population", "infinite"}
 def solve(queue: "Queue", terms: int | None) -> QueueResult:
     """The work of `Queue.solve`."""
     model = model_of(queue)
-    cut = model.cut
+    cut, limited = model.cut, not _SELF_LIMITING.isdisjoint(queue._features())
     length = None if cut is None else cut.first(queue)
     if cut is not None and length is not None and terms is not None:
-        length = count("terms", terms, cut.fewest(queue))
+        length = whole_number("terms", terms, cut.fewest(queue))
     while True:
         _require_small(queue, model, length)
-        result = _solve(queue, model=model, terms=length)
+        form = queue if model.pad is None else model.pad(queue, length)
+        result = _solve(form, limited, model=model, terms=length)
         result = dataclasses.replace(result, model=queue.model, terms=length)
         if cut is None or length is None or terms is not None:
             break
@@ -67,20 +69,25 @@ def _require_small(queue: "Queue", model: Model, terms: int | None) -> None:
             raise ValueError(f"it has {phases:,} phases, past the limit of {MAX_PHASES:,}")
         require_room(blocks, phases)
     except ValueError as error:
+        nearest = f"{model.name} with fewer servers or places, or with processes of lower order"
+        if letter(queue.service) == "PH" and "servers" in queue._features():
+            nearest += f", down to {model.name.replace('/PH', '/M')}, where servers add no phases"
         raise ValueError(
-            f"this {queue.model} queue is too large to solve: {error}. Use a smaller {model.name} "
-            f"queue, with fewer servers or places, or processes of lower order. Or {SIMULATE}"
+            f"this {queue.model} queue is too large to solve: {error}. The nearest model that "
+            f"can be is {nearest}. Otherwise, {SIMULATE}"
         ) from None
 
 
 @kernel
-def _solve(queue: "Queue", *, model: Model, terms: int | None) -> QueueResult:
+def _solve(queue: Any, limited: Array, *, model: Model, terms: int | None) -> QueueResult:
     given = queue._status()
     queue = _as_built(queue, model)
     work = _work(queue)
-    load = queue.arrivals.rate * work * (queue.population or 1)
-    limited = not _SELF_LIMITING.isdisjoint(queue._features())
+    load = queue.arrivals.rate * work * (1 if queue.population is None else queue.population)
     stable = (load < 1 - sum_tolerance(load.dtype)) | limited
+    unit = queue.service.mean()
+    arrivals, silent = trickling(queue.arrivals, unit)
+    queue._set(arrivals=arrivals)
 
     outcome = model.build(first_failure(given, (stable, Status.UNSTABLE)), queue, terms)
     number, throughput, status = outcome.number, outcome.throughput, outcome.number.status
@@ -95,7 +102,7 @@ def _solve(queue: "Queue", *, model: Model, terms: int | None) -> QueueResult:
         "loss_probability": outcome.loss + 0 * load,
         "abandon_probability": outcome.abandon + 0 * load,
     }
-    return QueueResult(
+    result = QueueResult(
         number=number,
         **nan_unless(status.ok, measures),
         status=status,
@@ -104,6 +111,7 @@ def _solve(queue: "Queue", *, model: Model, terms: int | None) -> QueueResult:
         model=model.name,
         terms=terms,
     )
+    return result if silent is None else emptied(result, silent, unit)
 
 
 def _as_built(queue: "Queue", model: Model) -> "Queue":
@@ -112,10 +120,10 @@ def _as_built(queue: "Queue", model: Model) -> "Queue":
     parts = [queue.arrivals, queue.service, queue.patience, queue.speeds]
     dtypes = [part.dtype for part in parts if part is not None]
     dtype = min(dtypes, key=lambda dtype: dtype.itemsize)
-    queue = jax.tree.map(lambda leaf: leaf.astype(dtype), queue)
-    if type(queue.arrivals) is PhaseType and model.arrivals != "G":
+    queue = jax.tree.map(lambda leaf: leaf.astype(dtype), normalized(queue))
+    if isinstance(queue.arrivals, PhaseType) and model.arrivals != "G":
         queue._set(arrivals=renewal(queue.arrivals))
-    if type(queue.service) is MAP and queue.service.order == 1:
+    if isinstance(queue.service, MAP) and queue.service.order == 1:
         queue._set(service=PhaseType(np.ones(1, dtype), -queue.service.D1))
     return queue
 
@@ -139,5 +147,6 @@ def _failure(result: QueueResult) -> ValueError:
             f"cutting the series of {result.model} at {result.terms:,} terms loses a probability "
             f"of {float(result.lost_mass):.3g}; pass a larger terms= to solve(). Or {SIMULATE}"
         )
-    kind = ValueError if result.status == Status.INVALID_PROCESS else ConvergenceError
+    is_invalid = result.status in (Status.INVALID_PROCESS, Status.INVALID_QUEUE)
+    kind = ValueError if is_invalid else ConvergenceError
     return kind(f"the {result.model} queue could not be solved. {result.status}")

@@ -2,32 +2,50 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxmc.queues import batches, fixed_servers, general, slots
+from jaxmc.queues import batches, fixed_servers, general, padding, slots
+from jaxmc.queues.cutting import WAITING_LINE
 from jaxmc.queues.kendall import DISCRETE, FEATURES, letter
-from jaxmc.queues.markovian import solve_finite, solve_markovian
-from jaxmc.queues.model import Model
+from jaxmc.queues.level_dependent import solve_levels
+from jaxmc.queues.markovian import solve_markovian
+from jaxmc.queues.model import SIMULATE, Model
 from jaxmc.queues.outcome import Outcome
 from jaxmc.status import Status
 
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue
 
-SIMULATE = "jaxmc.simulate(queue, key=jax.random.key(0)) estimates the measures of any queue"
-
 
 def _unlimited(status: Status, queue: Any, _: int | None) -> Outcome:
     return solve_markovian(status, queue.arrivals, queue.service, queue.servers)
 
 
-def _finite(status: Status, queue: Any, _: int | None) -> Outcome:
-    return solve_finite(status, queue.arrivals, queue.service, queue.servers, queue.capacity)
+def _by_levels(name: str, arrivals: str, service: str, *takes: str, needs: str = "") -> Model:
+    required = (needs,) if needs else ()
+    return Model(
+        name,
+        arrivals,
+        service,
+        solve_levels,
+        takes,
+        required,
+        padding.size,
+        WAITING_LINE,
+        padding.pad,
+    )
 
+
+_STAFFING = ("servers", "max_servers", "speeds")
+_LIMITS = ("capacity", "patience", "population")
 
 MODELS: tuple[Model, ...] = (
-    Model("MAP/PH/c", "MAP", "PH", _unlimited, takes=("servers",)),
+    _by_levels("M/M/c", "M", "M", *_STAFFING),
     Model("MAP/MAP/1", "MAP", "MAP", _unlimited),
-    Model("MAP/PH/c/K", "MAP", "PH", _finite, takes=("servers",), needs=("capacity",)),
-    Model("MAP/MAP/1/K", "MAP", "MAP", _finite, needs=("capacity",)),
+    _by_levels("MAP/M/c", "MAP", "M", *_STAFFING),
+    Model("MAP/PH/c", "MAP", "PH", _unlimited, takes=("servers",)),
+    _by_levels("MAP/PH/c/K", "MAP", "PH", *_STAFFING, *_LIMITS),
+    _by_levels("MAP/MAP/1/K", "MAP", "MAP", *_LIMITS),
+    _by_levels("M/PH/inf//N", "M", "PH", "infinite", "patience", needs="population"),
+    _by_levels("MAP/M/inf", "MAP", "M", "patience", needs="infinite"),
     *batches.MODELS,
     *general.MODELS,
     *fixed_servers.MODELS,
@@ -40,11 +58,12 @@ def model_of(queue: "Queue") -> Model:
     arrivals, service = str(letter(queue.arrivals)), str(letter(queue.service))
     features = queue._features()
 
-    def distance(model: Model) -> tuple[bool, int, int]:
-        """Among equals, a stand-in for a law changes a queue less than losing a feature does."""
+    def distance(model: Model) -> tuple[bool, int, int, int]:
+        """Among equals, a phase-type stand-in changes a queue least, and a lost feature most."""
         misfits = model.misfits(arrivals, service, features)
         other_clock = (model.arrivals in DISCRETE) != (arrivals in DISCRETE)
-        return other_clock, len(misfits), sum(name in FEATURES for name in misfits)
+        laws = [getattr(model, name) for name in misfits if name not in FEATURES]
+        return other_clock, len(misfits), -len(laws), sum(law != "PH" for law in laws)
 
     nearest = min(MODELS, key=distance)
     if not (misfits := nearest.misfits(arrivals, service, features)):

@@ -1,0 +1,192 @@
+"""The number of servers that a service-level target needs."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from jaxmc.arrays import namespace, sum_tolerance, whole_number
+from jaxmc.compiling import kernel
+from jaxmc.processes import checks
+from jaxmc.processes.law import Law
+from jaxmc.queues import Queue, QueueResult
+from jaxmc.queues.kendall import letter
+from jaxmc.status import Status, UnstableError, is_traced
+
+# Under a trace every probe costs as much as the bound, and this one takes about a millisecond.
+_TRACED_BOUND = 1024
+
+
+def required_servers(
+    arrivals: Law,
+    service: Law,
+    target: ArrayLike,
+    *,
+    q: ArrayLike = 0.99,
+    patience: Law | None = None,
+    include_service: bool = False,
+    max_servers: int | None = None,
+) -> Any:
+    """The least number of servers at which a share `q` of arrivals starts service within `target`.
+
+    One who abandons has missed the target. The answer is an `int`, and has no derivative. Under
+    `jit` or `vmap` it is a whole float, or NaN if the input is bad or no number was found.
+
+    Args:
+        arrivals: As for `Queue`.
+        service: As for `Queue`.
+        target: A time. With 0, the share `q` is to be served at once.
+        q: The share of all arrivals that must meet the target.
+        patience: As for `Queue`.
+        include_service: Whether service must end within the target, and not just start.
+        max_servers: The most to consider. Under `jit` or `vmap` there has to be a bound: it is
+            1,024 for exponential service, and must be given for phase-type service.
+
+    Example:
+        >>> jaxmc.required_servers(jaxmc.poisson(140 / 30), jaxmc.exponential(0.25), 1 / 3, q=0.8)
+        23
+    """
+    queue = Queue(arrivals, service, patience=patience)
+    if max_servers is not None:
+        max_servers = whole_number("max_servers", max_servers, 1)
+    goal = _goal(target, q, include_service)
+    # Under `grad` alone, the values are there to be read.
+    if is_traced((queue, goal)):
+        queue, goal = lax.stop_gradient((queue, goal))
+    offered, floor = _limits(queue, goal.target, include_service=include_service)
+    if not is_traced((offered, goal)):
+        return _count(queue, goal, float(offered), float(floor), include_service, max_servers)
+    if max_servers is None and letter(service) != "M":
+        raise ValueError(
+            "under jit or vmap, required_servers needs max_servers= unless service is exponential"
+        )
+    bound = max_servers or _TRACED_BOUND
+    return _traced_count(queue, goal, offered, include_service=include_service, bound=bound)
+
+
+class _Goal(NamedTuple):
+    """At most the share `late` may miss `target`."""
+
+    target: Any
+    late: Any
+
+
+def _goal(target: ArrayLike, q: ArrayLike, include_service: bool) -> _Goal:
+    time = checks.scalar(
+        "target", target, checks.positive if include_service else checks.non_negative
+    )
+
+    def proper(name: str, share: Any) -> checks.Rule:
+        demand = "it must lie strictly between 0 and 1: write the 99th percentile as 0.99"
+        return checks.entry_rule(name, share, (share > 0) & (share < 1), demand)
+
+    if isinstance(q, float):
+        # Subtracting first keeps the digits that float32 would round away.
+        checks.enforce([proper("q", np.asarray(q))])
+        return _Goal(time, time.dtype.type(1 - q))
+    return _Goal(time, 1 - checks.scalar("q", q, proper))
+
+
+class _Search(NamedTuple):
+    """`few` servers miss the goal and `enough` meet it. Strides double until they bisect."""
+
+    few: Any
+    enough: Any
+    probe: Any
+    stride: Any
+
+    @classmethod
+    def start(cls, queue: Queue, goal: _Goal, offered: Any) -> "_Search":
+        """Servers cannot do more work than their number, and square-root staffing is near."""
+        xp = namespace(offered, goal)
+        few = xp.floor(offered)
+        probe, stride = few + 1, xp.ones_like(few)
+        if letter(queue.service) == "M":
+            probe, stride = probe + xp.floor(offered**0.5), stride + xp.floor(offered**0.5 / 4)
+        if queue.patience is not None:
+            few = xp.floor(offered * (1 - goal.late.astype(few.dtype)))
+        return cls(few, xp.full_like(few, np.inf), probe, stride)
+
+    def after(self, meets: Any, growth: int) -> "_Search":
+        """The search once it is known whether `probe` meets the goal."""
+        xp = namespace(self, meets)
+        few, enough = (
+            xp.where(meets, self.few, self.probe),
+            xp.where(meets, self.probe, self.enough),
+        )
+        inside = xp.maximum(enough - self.stride, xp.floor((few + enough) / 2))
+        probe = xp.where(enough < np.inf, inside, few + self.stride)
+        return _Search(few, enough, probe, growth * self.stride)
+
+    def is_open(self, bound: float) -> Any:
+        """Whether a number up to `bound` is still in doubt."""
+        return (self.enough - self.few > 1) & (self.few < bound)
+
+
+def _count(
+    queue: Queue,
+    goal: _Goal,
+    offered: float,
+    floor: float,
+    include_service: bool,
+    bound: int | None,
+) -> int:
+    if np.isnan(offered):
+        raise ValueError(f"no number of servers can be found. {Status.INVALID_PROCESS}")
+    if floor >= goal.late * (1 - sum_tolerance(queue.service.dtype)):
+        raise ValueError(
+            f"no number of servers is enough: a share of {floor:.6g} of the services alone takes "
+            f"longer than {float(goal.target):g}, and q allows {float(goal.late):.6g}; raise the "
+            "target, lower q, or speed up the service"
+        )
+    # With service phases a chain grows so fast that a probe past the answer may be too large.
+    growth = 1 if letter(queue.service) == "PH" else 2
+    search, most = _Search.start(queue, goal, np.float64(offered)), bound or np.inf
+    while search.is_open(most):
+        search = search._replace(probe=min(search.probe, most))
+        trial = Queue(queue.arrivals, queue.service, search.probe, patience=queue.patience)
+        try:
+            late = _late_share(trial.solve(), goal.target, include_service, np)
+        except UnstableError:
+            late = 1.0
+        search = search.after(late <= goal.late, growth)
+    if search.enough == np.inf:
+        raise ValueError(f"max_servers={bound} is too few to meet the target; raise it")
+    return int(search.enough)
+
+
+@kernel
+def _traced_count(
+    queue: Queue, goal: _Goal, offered: Array, *, include_service: bool, bound: int
+) -> Array:
+    def try_one(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+        search = state[0]._replace(probe=jnp.minimum(state[0].probe, bound))
+        result = Queue(
+            queue.arrivals, queue.service, search.probe, max_servers=bound, patience=queue.patience
+        ).solve()
+        late = _late_share(result, goal.target, include_service, jnp)
+        meets = late <= goal.late
+        # A probe that fails counts as a miss, but the answer must not rest on it.
+        is_known = ~jnp.isnan(late) | (result.status == Status.UNSTABLE)
+        return search.after(meets, 2), jnp.where(meets, state[1], is_known)
+
+    start = _Search.start(queue, goal, offered), jnp.asarray(True)
+    search, is_sure = lax.while_loop(lambda state: state[0].is_open(bound), try_one, start)
+    is_valid = (goal.late > 0) & (goal.late < 1) & (goal.target >= 0) & (goal.target < jnp.inf)
+    return jnp.where(is_valid & is_sure & (search.enough < jnp.inf), search.enough, jnp.nan)
+
+
+def _late_share(result: QueueResult, target: Any, include_service: bool, xp: Any) -> Any:
+    gone = xp.asarray(result.abandon_probability)
+    time = result.sojourn if include_service else result.wait
+    return gone + (1 - gone) * xp.asarray(time.sf(target))
+
+
+@kernel
+def _limits(queue: Queue, target: Array, *, include_service: bool) -> tuple[Array, Array]:
+    """The work offered in unit time, and the share that is late however many servers there are."""
+    offered = queue.arrivals.rate * queue.service.mean()
+    return offered, queue.service.sf(target) if include_service else jnp.zeros_like(offered)

@@ -1,0 +1,113 @@
+"""Where to cut the waiting line of a queue whose levels neither end nor repeat."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxmc.arrays import epsilon
+from jaxmc.chains.qbd import MAX_ENTRIES
+from jaxmc.processes import PhaseType
+from jaxmc.queues import padding
+from jaxmc.queues.model import Cut
+from jaxmc.queues.result import QueueResult
+from jaxmc.status import Status, is_traced
+
+if TYPE_CHECKING:
+    from jaxmc.queues.queue import Queue
+
+# Enough under a trace for a line that is 50 long on average. With many phases it is a quarter.
+_PLACES, _MANY_PHASES = 256, 128
+# Near its mean a line is about normal, and 12 deviations leave exp(-72): the square of rounding.
+_LOG_ODDS = 72
+# A million places take about a second with one phase, so a hopeless queue is refused soon.
+_MOST_UNASKED, _MOST = 2**20, 2**24
+# With speeds a sojourn has a state for each pair of places, so no more than this are of use.
+_MOST_PAIRED = 2048
+_GROWTH = 4
+
+
+def _first(queue: "Queue") -> int | None:
+    """A length that is likely to do, since each one that is tried is compiled."""
+    if padding.room(queue) < np.inf:
+        return None
+    servers, phases = padding.size(queue, None)
+    places = _PLACES if phases <= _MANY_PHASES else _PLACES // 4
+    if _repeats(queue):
+        return None if queue.speeds is None else _doubled(queue, places, _MOST_PAIRED)
+    # Impatient customers at many servers form a line of the order of the servers' square root.
+    return _doubled(queue, max(places, 2 ** math.ceil(math.log2(16 * servers**0.5))), _MOST_UNASKED)
+
+
+def _doubled(queue: "Queue", places: int, most: int) -> int:
+    wanted = _likely_length(queue)
+    while places < min(wanted, most) and _fits(queue, 2 * places):
+        places *= 2
+    return places
+
+
+def _longer(queue: "Queue", result: QueueResult) -> int | None:
+    """Grow until what is lost is well below rounding, so that the far tail keeps its digits."""
+    assert result.terms is not None
+    sojourn: Any = result.sojourn
+    lost = sojourn.missing if _repeats(queue) else result.lost_mass
+    status, lost = _values((result.status, lost))
+    if is_traced((status, lost)) or status not in (Status.OK, Status.TRUNCATED):
+        return None
+    # If the levels repeat, only the law of the sojourn is cut, and it may never be asked for.
+    aim, most = (2 / 3, _MOST_PAIRED) if _repeats(queue) else (2, _MOST_UNASKED)
+    if not float(lost) > epsilon(lost.dtype) ** aim:
+        return None
+    tries = (factor * result.terms for factor in (_GROWTH, 2))
+    return next((terms for terms in tries if terms <= most and _fits(queue, terms)), None)
+
+
+def _repeats(queue: "Queue") -> bool:
+    return queue.patience is None and padding.most_servers(queue) < np.inf
+
+
+def _fits(queue: "Queue", places: int) -> bool:
+    levels, phases = padding.size(queue, places)
+    return levels * phases**2 <= MAX_ENTRIES
+
+
+def _likely_length(queue: Any) -> float:
+    """How long the line gets if all is exponential, or 0 if a trace hides the rates."""
+    queue = _values(queue)
+    if is_traced(queue):
+        return 0
+    with np.errstate(all="ignore"):
+        coming, served = _rate(queue.arrivals), _rate(queue.service)
+        if queue.servers == np.inf:
+            served, leaving = 0.0, served
+        else:
+            speeds = [1] if queue.speeds is None else np.asarray(queue.speeds)
+            served *= float(queue.servers) * speeds[: int(np.fmax(queue.servers, 1))][-1]
+            leaving = 0.0 if queue.patience is None else _rate(queue.patience)
+        # The odds against n more than usual are about exp((n slack + n^2 leaving / 2) / coming).
+        odds = _LOG_ODDS / 3 if _repeats(queue) else _LOG_ODDS
+        slack = max(served - coming, 0)
+        spread = 2 * odds * coming / (slack + np.sqrt(slack**2 + 2 * odds * coming * leaving))
+        return spread + odds + ((coming - served) / leaving if coming > served else 0)
+
+
+def _rate(process: Any) -> np.float64:
+    """The rate of a `MAP` or a `PhaseType`, in NumPy, where it costs no compilation."""
+    if isinstance(process, PhaseType):
+        D0 = np.asarray(process.T, float)
+        D1 = np.outer(-D0.sum(1), process.alpha)
+    else:
+        D0, D1 = np.asarray(process.D0, float), np.asarray(process.D1, float)
+    if not np.isfinite(Q := D0 + D1).all():
+        return np.float64(np.nan)
+    balance = np.vstack([Q.T / (abs(D0).max() or 1), np.ones(len(Q))])
+    return np.linalg.lstsq(balance, np.eye(len(balance))[-1], rcond=None)[0] @ D1.sum(1)
+
+
+def _values(tree: Any) -> Any:
+    """Under `grad` alone, the values are there to be read."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+WAITING_LINE = Cut(first=_first, fewest=lambda _: 1, longer=_longer, most=_MOST)
