@@ -75,7 +75,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"byte {error.start} is not valid {encoding}") from error
-        text = data.decode("cp1252", "replace")
+        text = _decode_legacy(data)
     head = text[:1000]
     if sum(letter < "\t" for letter in head) > len(head) / 20:
         raise ValueError("this is binary data, not text")
@@ -104,6 +104,17 @@ def write_bytes(path: PathLike, data: bytes) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _decode_legacy(data: bytes) -> str:
+    """Text in a Windows code page, or in UTF-8 with some bytes pasted in from one."""
+    if data.decode("utf-8", "ignore").isascii():
+        return data.decode("cp1252", "replace")
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
+        data.decode("utf-8", "surrogateescape"),
+    )
 
 
 def _narrow(match: re.Match[str]) -> str:

@@ -150,9 +150,12 @@ def _is_damaged(rows: list[Row], i: int, typical: Pattern) -> bool:
     pairs = [(row.cells[j], kind) for j, kind in typical if j < len(row.cells)]
     if any(MISSING.fullmatch(cell) for cell, _ in pairs) or kind_of(row.cells[0]) is typical[0][1]:
         return True
+    fitting = [kind for cell, kind in pairs if kind_of(cell) is kind]
+    # Above a blank line, it takes more to be data: "Exported,2024-05-01 10:00" is a title.
     if row.line + 1 < rows[i + 1].line:
-        return False
-    if any(kind_of(cell) is kind or _is_mostly_digits(cell) for cell, kind in pairs):
+        is_as_wide = extent(row.cells) == extent(rows[i + 1].cells) > 2
+        return is_as_wide and (len(fitting) > 1 or Kind.DAY_AND_CLOCK in fitting)
+    if fitting or any(_is_mostly_digits(cell) for cell, _ in pairs):
         return True
     # "about 0.5" could be a title, unless there is already a heading right above it.
     is_headed = i > 0 and rows[i - 1].line + 1 == row.line

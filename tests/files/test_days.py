@@ -55,7 +55,7 @@ def test_dates_apart_from_their_times(saved, text, options, expected):
             (f"2024-05-13 10:00:01 / 2024-05-13 {clock}", "line 2: expected a")
             for clock in ("10:00:61", "10:60:00", "10:00:99", "24:00:02", "13:00:00 AM")
         ],
-        ("2024-05-13 10h00 / 2024-05-14 11h00", "line 1: expected a date or a time"),
+        ("2024-05-13;10h00 / 2024-05-14;11h00", "line 1: expected .*10h00"),
         ("10:00:01 / 10:00:69", "line 2: expected a time of day"),
         ("1 Sep 2024 10:00 / 2 Sepia 2024 10:00", "line 2: expected a date"),
     ],

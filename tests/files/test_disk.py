@@ -75,3 +75,7 @@ def test_a_write_keeps_links_and_permissions(saved):
         0o600,
         True,
     )
+
+
+def test_a_stray_byte_of_a_code_page_does_not_garble_the_rest():
+    assert disk.decode("Zürich ".encode() + "Zürich".encode("cp1252")) == "Zürich Zürich"

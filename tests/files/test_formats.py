@@ -53,6 +53,7 @@ FORMATS = {
     "json in a fence": f"```json\n// exported\n{LINES}\n```\n",
     "json array": json.dumps(RECORDS, indent=2),
     "json wrapped": json.dumps({"tags": ["a"], "data": {"rows": RECORDS}}),
+    "json columns": json.dumps({"took": TOOK, "time": [*map(str, TIMES)]}),
     "json nested": rows(f'{{"at": {{"n": [1], "ts": "{ISO}"}}, "http": {{"took": "TOOK"}}}}'),
     "key=value": rows('time=%Y-%m-%dT%H:%M:%SZ msg="took=9 \\"x\\"" took=TOOKs'),
     "psql": rows(f" {ISO} | TOOK", " time | took\n------+-----\n") + "(3 rows)\n",
@@ -148,6 +149,11 @@ def test_slurm_in_fixed_widths(saved):
     ("text", "expected"),
     [
         ("7|10:00:00\n7.batch|10:00:05\n7.0|10:00:06\n8|10:00:09\n", [9]),
+        (
+            "JobID|t|n\n7|2024-05-13T10:00:00|a\n\n7.batch|2024-05-13T10:00:05|b\n7.extern|2024-05-13T10:00:05|c\n"
+            "8|2024-05-13T10:00:09|d\n8.batch|2024-05-13T10:00:11|b\n",
+            [9],
+        ),
         ("job_id,time\n7.0,1\n8.0,2\n9.0,5\n", [1, 3]),
         ("JobID,time\n7.server,1\n8.server,2\n9.server,5\n", [1, 3]),
     ],

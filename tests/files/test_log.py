@@ -106,7 +106,7 @@ def test_unix_times_show_their_unit_and_the_time_of_day(saved, unit, zeros):
     path = saved(table("took_ms", "500", "250", times=times))
     log = read_log(path, "took_ms")
     assert (log.intervals.tolist(), log.service_times.tolist()) == ([3], [0.5, 0.25])
-    assert f"arrivals in {unit} since 1970" in log.notes["unit"]
+    assert f"arrivals in {unit}, as Unix times" in log.notes["unit"]
     assert log.time_of_day.tolist() == [84605, 84608]
     assert str(read_log(path, timezone="Asia/Tokyo").clock[0]).startswith("2024-05-14T08:30:05")
     assert (read_log(path).unit, read_trace(path).tolist()) == (unit, [3 * 10**zeros])
@@ -314,3 +314,18 @@ def test_real_logs():
     assert (images.classes == "INPAINTING").sum() == 99
     chats = read_log(TRACES / "conversation_trace_4000.jsonl", unit="ms")
     assert (len(chats.times), chats.tick, (chats.intervals == 0).sum()) == (4000, 3, 3565)
+
+
+def test_classes_that_look_alike_get_a_warning(saved):
+    with pytest.warns(UserWarning, match="'GET' and 'get' are counted as two"):
+        read_log(saved(table("verb", "GET", "get")), class_column="verb")
+
+
+def test_the_dates_of_a_spreadsheet_are_not_taken_for_seconds(saved):
+    path = saved("time,took_s\n45425.9903935185,1\n45426.0031250000,2\n")
+    with pytest.warns(UserWarning, match="pass unit='d'"):
+        read_trace(path)
+    with pytest.raises(ValueError, match="pass unit='d'"):
+        read_log(path, "took_s")
+    log = read_log(path, "took_s", unit="d")
+    assert (log.intervals.tolist(), str(log.clock[0])[:19]) == ([1100], "2024-05-13T23:46:10")

@@ -1,12 +1,12 @@
 """The column of arrivals as exact times, and those times in order."""
 
 import dataclasses
-import datetime
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmc.files.cells import Kind, kind_of
@@ -23,6 +23,9 @@ from jaxmc.files.logs.units import SECONDS, Exact, epoch_unit, exactly, read_num
 _STRAY_GAP = 100
 # A spreadsheet counts the days of the years 2000 to 2049 so.
 _SERIAL_DAYS = 36526, 54789
+_SERIAL_ORIGIN = np.datetime64("1899-12-30", "ms").astype(np.int64)
+# Seconds are seldom written with more decimals than this, and fractions of a day always are.
+_SERIAL_DECIMALS = 3
 # A coarse clock may wander by this share of its tick.
 _JITTER = 0.01
 
@@ -84,29 +87,56 @@ def _from_numbers(
         cells.refuse(values < 0, "is negative, which an interval cannot be")
     else:
         days.check_running(values, cells, calendars)
-    epoch = epoch_unit(values) if meaning == "timestamps" else None
-    stated = stated_unit(sheet, j)
-    unit = options.unit or stated or epoch
-    if unit:
-        reason = "as given" if options.unit else "as the file says" if stated else "by their size"
-        report.notes["unit"] = f"arrivals in {unit}{' since 1970' * (unit == epoch)}, {reason}"
-    elif _SERIAL_DAYS[0] <= values.min() <= values.max() <= _SERIAL_DAYS[1]:
-        report.notes["unit"] = "the file's own, which is days if these are a spreadsheet's dates"
-    else:
-        report.notes["unit"] = "the file's own"
-    clock = None
-    if meaning == "timestamps" and unit and (unit == epoch or sheet.origin is not None):
-        zone = options.zone or (sheet.origin.tz if sheet.origin else datetime.UTC)
-        elapsed = Exact(exact.counts, exact.step * SECONDS[unit] * 10**6).floats(exact.counts)
-        origin = 0 if unit == epoch or sheet.origin is None else sheet.origin.value
-        clock = zones.wall_clock(origin + 1000 * np.rint(elapsed).astype(np.int64), zone)
-        report.notes["clock"] = f"times of day are those of {zone}"
     start = None if options.start is None else Decimal(str(options.start)) * exact.step.denominator
-    if start is not None and start > Decimal(str(exact.counts.min())):
-        raise ValueError(
-            f"start={options.start} is not at or before the first time, {values.min()}"
+    stated = stated_unit(sheet, j)
+    arrivals = Arrivals(cells, exact, meaning, options.unit or stated, start=start)
+    reason = "as given" if options.unit else "as the file says"
+    if meaning == "timestamps":
+        if start is not None and start > Decimal(str(exact.counts.min())):
+            first = values.min()
+            raise ValueError(f"start={options.start} is not at or before the first time, {first}")
+        if not arrivals.unit and (epoch := epoch_unit(values)):
+            arrivals, reason = (
+                dataclasses.replace(arrivals, unit=epoch),
+                "as Unix times of that size",
+            )
+        arrivals = _with_clock(arrivals, values, sheet, options, report)
+    known = f"arrivals in {arrivals.unit}, {reason}"
+    report.notes["unit"] = known if arrivals.unit else "the file's own"
+    return arrivals
+
+
+def _with_clock(
+    arrivals: Arrivals, values: Floats, sheet: Sheet, options: Options, report: Report
+) -> Arrivals:
+    """Add the local times, if it is known what the numbers count from."""
+    unit, origin = arrivals.unit, sheet.origin
+    is_serial = _SERIAL_DAYS[0] <= values.min() <= values.max() <= _SERIAL_DAYS[1]
+    if is_serial and unit == "d" and arrivals.start is None:
+        # A spreadsheet keeps milliseconds. The digits beyond are noise from dividing by a day.
+        counts = np.rint(values * (DAY // 10**6)).astype(np.int64) + _SERIAL_ORIGIN
+        clock = counts * 10**6
+        instants = (
+            zones.instants_in_order(clock, options.zone, arrivals.cells) if options.zone else clock
         )
-    return Arrivals(cells, exact, meaning, unit, clock, start)
+        exact = Exact(instants // 10**6, Fraction(10**6, DAY))
+        return dataclasses.replace(arrivals, exact=exact, clock=clock)
+    if is_serial and unit is None and (values != values.round(_SERIAL_DECIMALS)).any():
+        report.warn(
+            "dates",
+            "the timestamps may be a spreadsheet's dates, which count days; "
+            "pass unit='d' if so, and their unit if not",
+        )
+    if unit and origin is None and unit == epoch_unit(values):
+        origin = pd.Timestamp(0, tz="UTC")
+    if not unit or origin is None:
+        return arrivals
+    zone = options.zone or origin.tz
+    microseconds = np.rint(values * float(SECONDS[unit] * 10**6)).astype(np.int64)
+    report.notes["clock"] = f"times of day are those of {zone}"
+    return dataclasses.replace(
+        arrivals, clock=zones.wall_clock(origin.value + 1000 * microseconds, zone)
+    )
 
 
 def _from_moments(

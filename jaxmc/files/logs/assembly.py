@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmc.files.cells import quote
 from jaxmc.files.disk import PathLike, naming
 from jaxmc.files.log import Log
 from jaxmc.files.logs import days, service
@@ -13,7 +14,7 @@ from jaxmc.files.logs.arrivals import put_in_order, read_arrivals
 from jaxmc.files.logs.columns import choose_column, look_up
 from jaxmc.files.logs.formats import SWF, open_sheet, read_requests
 from jaxmc.files.logs.options import Column, Options
-from jaxmc.files.logs.sheet import Cells, Report, Sheet
+from jaxmc.files.logs.sheet import Cells, Report, Sheet, Texts
 
 _NO_SERVICE = "no service time"
 
@@ -75,9 +76,7 @@ def _read(sheet: Sheet, options: Options, with_service: bool, report: Report) ->
     source = _label(sheet, roles.arrival)
     report.notes["arrivals"] = f"{len(rows):,}, from the {arrivals.meaning} in {source}"
     for j in roles.classes:
-        # macOS stores an accent apart from its letter, which must not make a second class.
-        classes = found[j][rows].map(lambda name: unicodedata.normalize("NFC", name))
-        report.notes["classes"] = f"{len(set(classes)):,}, from {_label(sheet, [j])}"
+        classes = _read_classes(found[j][rows], _label(sheet, [j]), report)
     if report.left_out:
         report.notes["left out"] = _listed(report.left_out)
     return Log(
@@ -111,7 +110,8 @@ def _find_roles(sheet: Sheet, options: Options, with_service: bool) -> _Roles:
         end = days.parts_of(sheet, end[0], start[-1:])
         if start == end:
             raise ValueError("end_column= names the column in which service starts")
-    return _Roles(arrival, days.calendar_columns(sheet, arrival), served, start, end, classes)
+    calendars = days.calendar_columns(sheet, arrival, served + end)
+    return _Roles(arrival, calendars, served, start, end, classes)
 
 
 def _read_service(
@@ -134,6 +134,19 @@ def _read_service(
     )
     is_one_date = len(roles.end) > 1 and roles.start[:-1] == roles.end[:-1]
     return service.from_ends(sheet, roles.end[-1], starts, ends, is_one_date, options)
+
+
+def _read_classes(cells: Cells, source: str, report: Report) -> Texts:
+    # macOS stores an accent apart from its letter, which must not make a second class.
+    classes = cells.map(lambda name: unicodedata.normalize("NFC", name))
+    names, seen = sorted(set(classes)), dict[str, str]()
+    report.notes["classes"] = f"{len(names):,}, from {source}"
+    for name in names:
+        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if other != name:
+            report.warn("alike", f"{quote(other)} and {quote(name)} are counted as two classes")
+            break
+    return classes
 
 
 def _report_unserved(unserved: Cells, total: int, report: Report) -> None:

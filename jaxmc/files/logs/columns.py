@@ -52,7 +52,13 @@ def choose_column(
         [j for j in sheet.columns_of(kind) if j in free]
         for kind in (Kind.DAY_AND_CLOCK, Kind.CLOCK, Kind.DAY, Kind.NUMBER)
     )
-    first = [j for j in moments + clocks + numbers if _names_instant(sheet.names[j], _FIRST_WORDS)]
+    first = [j for j in moments + clocks if words_of(sheet.names[j]) & _FIRST_WORDS]
+    first += [
+        j
+        for j in numbers
+        if _names_instant(sheet.names[j], _FIRST_WORDS)
+        and ("submit" in sheet.names[j].lower() or _orderliness(_sampled(sheet, j)) >= _UNORDERED)
+    ]
     if meaning == "intervals":
         candidates = gaps or named
     else:
@@ -79,10 +85,11 @@ def infer_meaning(exact: Exact, name: str, *, may_be_days: bool = False) -> Mean
 
     If they `may_be_days`, that is the times of day of several days, disorder proves nothing.
     """
-    words = words_of(name) if _is_time_name(name) else set()
+    is_time = _is_time_name(name) or _names_instant(name, _FIRST_WORDS | _LATER_WORDS)
+    words = words_of(name) if is_time else set()
     if words & _INTERVAL_WORDS:
         return "intervals"
-    if may_be_days or words & _INSTANT_WORDS or _names_instant(name, _FIRST_WORDS | _LATER_WORDS):
+    if may_be_days or words & {*_INSTANT_WORDS, "submit"}:
         return "timestamps"
     lowest = exact.counts.min()
     least, excess = exact.floats(lowest), exact.floats(exact.counts - lowest)
@@ -144,11 +151,10 @@ def _is_time_name(name: str) -> bool:
 
 
 def _names_instant(name: str, events: set[str]) -> bool:
-    """Whether a heading is the time of such an event, like "submit_time" but not "queued_ms"."""
+    """Whether a heading is the time of such an event. A bare "received" may count bytes."""
     words = words_of(name)
-    rest = words - events - _FILLER_WORDS - {"job", "gmt", "date"}
-    is_bare = not rest and len(re.findall(r"[^\W_]+", name)) == len(words)
-    return bool(words & events) and (is_bare or set() < rest <= _INSTANT_WORDS | {"time"})
+    marks = words & {*_INSTANT_WORDS, "time", "at", "submit"}
+    return bool(marks and words & events) and words <= marks | events | _FILLER_WORDS | {"job"}
 
 
 def _sampled(sheet: Sheet, j: int) -> NDArray[np.float64]:

@@ -76,14 +76,14 @@ def joined(sheet: Sheet, found: dict[int, Cells], parts: list[int], dayfirst: bo
     return found[parts[0]].with_text(text)
 
 
-def calendar_columns(sheet: Sheet, parts: list[int]) -> list[int]:
+def calendar_columns(sheet: Sheet, parts: list[int], taken: list[int]) -> list[int]:
     """The columns that seem to tell the day, where `parts` do not."""
     if len(parts) > 1 or sheet.kinds[parts[0]] not in (Kind.NUMBER, Kind.CLOCK):
         return []
     return [
         j
         for j, name in enumerate(sheet.names)
-        if j not in parts
+        if j not in parts + taken + sheet.columns_of(Kind.CLOCK)
         and (
             sheet.kinds[j] is Kind.DAY
             or words_of(name) & _DATE_WORDS

@@ -51,14 +51,15 @@ def _padded(cells: list[str], width: int) -> list[str]:
 
 def _cut_at(rule: re.Match[str], text: str) -> str:
     """Put tabs between columns of fixed width, whose empty cells would otherwise be lost."""
-    starts = [0, *(dashes.end() for dashes in re.finditer(r"-(?= +-)", rule[0]))]
-    lines = text.split("\n")
-    if any(line[start : start + 1].strip() for line in lines[:1000] for start in starts[1:]):
-        return text  # The rule is only a decoration.
-    spans = list(itertools.pairwise([*starts, None]))
-    return "\n".join("\t".join(line[a:b] for a, b in spans) for line in lines).replace(
-        "\t".join(rule[0][a:b] for a, b in spans), ""
-    )
+    edges = [dashes.end() for dashes in re.finditer("-+", rule[0])]
+    lines, header = text.split("\n"), max(text.count("\n", 0, rule.start()) - 1, 0)
+    for line in lines[header:]:
+        if line[edges[-1] :].strip() or any(line[edge : edge + 1].strip() for edge in edges):
+            return text  # The rule is only a decoration.
+    lines[text.count("\n", 0, rule.start())] = ""
+    spans = list(itertools.pairwise([0, *edges]))
+    lines[header:] = ["\t".join(line[a:b] for a, b in spans) for line in lines[header:]]
+    return "\n".join(lines)
 
 
 def _read(table: Table, columns: list[int], report: Report) -> dict[int, Cells]:

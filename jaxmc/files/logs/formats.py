@@ -23,7 +23,7 @@ SWF_FIELDS = (
 )
 # A job that was preempted has a row for the whole, and a row with such a status for each part.
 _SWF_PARTS = ["2", "3", "4"]
-_SWF_START = re.compile(r"(?:\s|(?:;|```).*)*+(?:[-\d.e+]+[ \t]+){17}[-\d.e+]+[ \t]*(?:\n|$)")
+_SWF_START = re.compile(r"(?:\s|(?:;|```).*)*+(?:[-\d.eE+]+[ \t]+){17}[-\d.eE+]+[ \t]*(?:\n|$)")
 # The steps that Slurm adds to a job by itself.
 _OWN_STEPS = ("batch", "extern", "interactive")
 

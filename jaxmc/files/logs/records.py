@@ -31,17 +31,14 @@ _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, 
 
 def keyed_sheet(text: str) -> Sheet | None:
     """The records of JSON or of key=value lines, or None if the text is neither."""
-    if _PAIRS_START.match(text):
+    # A first line of pairs may be only the title of a table.
+    if _PAIRS_START.match(text) and _PAIR.search(text[-10_000:].rstrip("`\n ").rpartition("\n")[2]):
         return _sheet("lines of key=value", lambda: _pairs(text))
     if not _JSON_START.match(text):
         return None
-    first = [record for _, record in itertools.islice(_json_records(text), 2)]
-    # One object may wrap the list of records, as in an API's answer or a browser's HAR file.
-    lists = {key: value for key, value in _flat(first[0]).items() if isinstance(value, list)}
-    if len(first) == 1 and lists:
-        key = max(lists, key=lambda key: len(lists[key]))
-        listed = [*map(_as_record, lists[key])]
-        return _sheet(f"JSON, the list {key!r}", lambda: enumerate(listed, 1), "record")
+    first, *others = (record for _, record in itertools.islice(_json_records(text), 2))
+    if not others and (listed := _listed_records(first)):
+        return _sheet("JSON", lambda: enumerate(listed, 1), "record")
     return _sheet("JSON", lambda: _json_records(text))
 
 
@@ -134,6 +131,20 @@ def _json_records(text: str) -> Records:
                 f"line {line}: the record is not valid JSON ({error}); correct it or delete it"
             ) from None
         yield line, _as_record(value)
+
+
+def _listed_records(whole: dict[str, Any]) -> list[dict[str, Any]]:
+    """One object may hold a list of records, as in an API's answer, or a list for each column."""
+    lists = {key: value for key, value in _flat(whole).items() if isinstance(value, list)}
+    longest = max(map(len, lists.values()), default=0)
+    columns = {key: value for key, value in lists.items() if len(value) == longest}
+    if (
+        len(columns) == 1
+        and longest
+        and isinstance((only := next(iter(columns.values())))[0], dict)
+    ):
+        return [*map(_as_record, only)]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _pairs(text: str) -> Records:

@@ -1,7 +1,6 @@
 """Service times, from a column of their own or from a start and an end, and their unit."""
 
 import re
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,12 @@ from jaxmc.files.logs.formats import SWF
 from jaxmc.files.logs.options import Options
 from jaxmc.files.logs.sheet import Cells, Report, Sheet
 from jaxmc.files.logs.units import (
-    SECONDS,
-    Exact,
     epoch_unit,
     exactly,
     read_durations,
     read_numbers,
     stated_unit,
+    to_seconds,
 )
 from jaxmc.files.logs.zones import SECOND, both_instants
 
@@ -98,6 +96,8 @@ def _between_moments(both: Cells, is_one_date: bool, options: Options) -> Floats
 
 def in_one_unit(arrivals: Arrivals, service: Service, report: Report) -> tuple[Arrivals, Floats]:
     """Put both in seconds. A unit that is not known is taken from the other side only if usual."""
+    if "dates" in report.notes:
+        raise ValueError(report.notes["dates"])
     if arrivals.unit is None and service.unit is None:
         report.notes["unit"] += "; service times are taken to be in the same"
         return arrivals, service.times
@@ -117,5 +117,4 @@ def in_one_unit(arrivals: Arrivals, service: Service, report: Report) -> tuple[A
     if service.unit:
         known.append(f"service times in {service.unit}, {service.reason}")
     report.notes["unit"] = "; ".join(["seconds", *known])
-    scale = Exact(service.times, Fraction(SECONDS[service.unit or "s"]))
-    return arrivals.in_seconds(arrivals.unit or "s"), scale.floats(service.times)
+    return arrivals.in_seconds(arrivals.unit or "s"), to_seconds(service.times, service.unit or "s")

@@ -90,11 +90,14 @@ class Cells:
         """The complaint about a cell that does not hold what it should."""
         return unreadable(self.text[i], self.place(i), wanted)
 
+    def complaint(self, i: Any, fault: str) -> ValueError:
+        """The error that names a cell, and what is wrong with it."""
+        return ValueError(f"{self.place(i)}: {quote(self.text[i])} {fault}")
+
     def refuse(self, is_bad: Mask, fault: str) -> None:
         """Complain of the first bad cell, if there is one."""
         if is_bad.any():
-            i = int(is_bad.argmax())
-            raise ValueError(f"{self.place(i)}: {quote(self.text[i])} {fault}")
+            raise self.complaint(is_bad.argmax(), fault)
 
     def map(self, function: Callable[[str], Any], dtype: type = object) -> NDArray[Any]:
         """Apply a function to the cells, once for each distinct one."""

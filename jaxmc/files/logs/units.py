@@ -39,7 +39,7 @@ _SAFE_SIZE, _SAFE_LENGTH = 2**51, 17
 _AMOUNT = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = re.compile(rf"({_AMOUNT}) ?([a-zA-Z]+)")
 # As in 120ms, 1h2m3.5s, "1 day," and ISO 8601's PT1M30S, where an M before the T means months.
-_TERMS = re.compile(rf"(?:P(?![\d.]*[MY])T?)?(?:{_AMOUNT} ?[a-zA-Z]+,? ?)+")
+_TERMS = re.compile(rf"(?:P(?![\d.]*[MY])T?)?(?>{_AMOUNT} ?[a-zA-Z]+,? ?)+")
 # As in 03:46:47 and 46:47.5, perhaps after days: 1-03:46:47, 1.03:46:47, "1 days 03:46:47".
 _CLOCK = re.compile(r"(?:(\d+)(?:[-+.]| days?,? |d ?))?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?")
 
@@ -116,20 +116,20 @@ def read_durations(cells: Cells, unit: Unit | None) -> Floats:
         example, group = shape.example, cells[shape.rows]
         if clock := _CLOCK.fullmatch(example):
             seconds[shape.rows] = _clock_seconds(shape, clock, group, "s" if has_hours else unit)
+        elif re.search(r"\d,\d{3}(?!\d)", example):
+            raise group.complaint(0, "has a comma that may group thousands; write 1200 or 1.2")
         elif re.fullmatch(_AMOUNT, example):
             amounts = _amounts(shape, 0, len(example))
             if unit is None:
                 group.refuse(amounts != 0, "has no unit, unlike other rows; pass service_unit=")
-            seconds[shape.rows] = _scaled(amounts, unit or "s")
+            seconds[shape.rows] = to_seconds(amounts, unit or "s")
         else:
             terms = list(_TERM.finditer(example)) if _TERMS.fullmatch(example) else []
             units = [_unit_called(term[2].removesuffix("T")) for term in terms]
             if not terms or None in units:
                 raise group.unreadable(0, "a duration like 1.5, 120ms or 1-03:46:47")
-            if re.search(r"[1-9]\d*,\d{3}(?!\d)", example):
-                group.refuse(np.array([True]), "has a comma that may group thousands; remove it")
             for term, named in zip(terms, units, strict=True):
-                seconds[shape.rows] += _scaled(_amounts(shape, *term.span(1)), named or "s")
+                seconds[shape.rows] += to_seconds(_amounts(shape, *term.span(1)), named or "s")
     cells.refuse(np.isinf(seconds), "is too large")
     return seconds
 
@@ -143,8 +143,8 @@ def _clock_seconds(shape: Shape, clock: re.Match[str], cells: Cells, unit: Unit 
     if clock[4] or clock[1] or (unit in ("min", "h") and not clock[5]):
         return 86400 * days + 3600 * first + 60 * second + third + fraction
     if unit != "s" and not clock[5]:
-        cells.refuse(
-            np.array([True]),
+        raise cells.complaint(
+            0,
             "may be minutes and seconds, or hours and minutes; "
             "pass service_unit='s' or service_unit='min'",
         )
@@ -156,7 +156,8 @@ def _amounts(shape: Shape, start: int, end: int) -> Floats:
     return (np.strings.replace(text, b",", b".") if b"," in text[0] else text).astype(float)
 
 
-def _scaled(amounts: Floats, unit: Unit) -> Floats:
+def to_seconds(amounts: Floats, unit: Unit) -> Floats:
+    """Convert with one rounding, so that 120 ms is the float nearest to 0.12."""
     return amounts * SECONDS[unit].numerator / SECONDS[unit].denominator
 
 

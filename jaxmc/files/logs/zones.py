@@ -61,8 +61,8 @@ def instants_in_order(local: Integers, zone: datetime.tzinfo, cells: Cells) -> I
         if len(jumps) == 1:
             instants[hour[jumps[0] + 1 :]] = later[hour[jumps[0] + 1 :]]
         elif len(jumps) or len(hour) < len(local):
-            cells[hour].refuse(
-                np.array([True]),
+            raise cells.complaint(
+                hour[0],
                 f"is in an hour that {zone} skips or repeats, and the order of the rows does not "
                 "tell which of the two it is; add offsets like +02:00, or delete that hour's rows",
             )
