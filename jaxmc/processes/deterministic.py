@@ -8,10 +8,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmc.processes import checks
-from jaxmc.processes.law import Curves, Law
+from jaxmc.processes.general import General
+from jaxmc.processes.law import Curves
 
 
-class Deterministic(Law):
+class Deterministic(General):
     """The law of a time that always equals `value`. It has no density.
 
     Example:
@@ -49,6 +50,12 @@ class Deterministic(Law):
 
     def _stretched(self, factor: Array) -> Self:
         return self._with(value=self.value * factor)
+
+    def _reach(self, depth: float) -> Any:
+        return self.value
+
+    def _nodes(self, terms: int) -> tuple[Array, Array]:
+        return self.value[None], jnp.ones(1, self.dtype)
 
 
 def _rules(value: Any) -> list[checks.Rule]:

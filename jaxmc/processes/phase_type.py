@@ -15,10 +15,17 @@ from jaxmc.compiling import kernel
 from jaxmc.linalg import sojourn_times
 from jaxmc.processes import checks
 from jaxmc.processes.absorption import AbsorptionTime
+from jaxmc.processes.approximation import MOST_PHASES, closest_stages
+from jaxmc.processes.law import Law
+from jaxmc.processes.moments import MOST_MOMENTS, erlang_mixture, fewest_stages
 from jaxmc.processes.normalizing import probabilities, sub_generator
 from jaxmc.processes.paths import jumps_to
+from jaxmc.processes.process import measure
 from jaxmc.processes.sampling import simulate
 from jaxmc.status import is_traced
+
+# Four stages reach squared coefficients of variation down to 1/4, at little cost in phases.
+_USUAL_STAGES = 4
 
 
 class PhaseType(AbsorptionTime):
@@ -72,6 +79,60 @@ class PhaseType(AbsorptionTime):
         demand = f"{k} phases reach no lower than 1/{k}; raise the order"
         checks.require(lambda name, c: checks.entry_rule(name, c, _reaches(k, c), demand), scv=scv)
         return _two_moments(mean, scv, k=k)
+
+    @classmethod
+    def from_moments(cls, moments: Any, stages: int | None = None) -> "PhaseType":
+        """A law with the raw moments E[X], E[X^2], ..., up to nine of them.
+
+        From three moments up it is a mixture of Erlang laws, with one branch for every two
+        moments and the same number of `stages` in each. By default that number is the least that
+        reaches the moments, or 4 if `jit` or `vmap` hides them.
+
+        Example:
+            >>> jaxmc.PhaseType.from_moments([1.0, 4.0, 30.0]).order
+            2
+        """
+        (moments,) = checks.real_arrays(moments=moments)
+        if moments.ndim != 1 or not 1 <= len(moments) <= MOST_MOMENTS:
+            raise ValueError(
+                f"moments must be a vector of 1 to {MOST_MOMENTS} numbers, E[X], E[X^2], ...; "
+                f"got shape {moments.shape}"
+            )
+        checks.require(checks.positive, moments=moments)
+        is_concrete, count = not is_traced(moments), len(moments)
+        known = moments if is_concrete else lax.stop_gradient(moments)
+        least = 1
+        if not is_traced(known) and (is_concrete or stages is None):
+            least, count = fewest_stages(np.asarray(known), may_shorten=is_concrete)
+        if stages is None:
+            stages = _USUAL_STAGES if is_traced(known) and count > 1 else least
+        if whole_number("stages, for these moments,", stages, least) > least:
+            count = len(moments)
+        checks.phase_count("the order", stages * ((count + 2) // 2))
+        return _from_moments(moments[:count], stages=stages)
+
+    @classmethod
+    def approximate(cls, law: Law, order: int) -> "PhaseType":
+        """A law with `order` phases that is close to `law` in shape, for queues that need one.
+
+        It has the same mean, and the same variance if `law.scv() >= 1 / order`. Otherwise it is
+        the Erlang law, which varies least. Compare the two with `cdf`, or the queues with
+        `simulate`, before you rely on it. Up to 200 phases may be asked for.
+
+        Example:
+            >>> jaxmc.PhaseType.approximate(jaxmc.Deterministic(0.5), 1)
+            PhaseType(alpha=[1], T=[[-2]])
+        """
+        if not isinstance(law, Law):
+            raise ValueError(
+                f"law must be a law such as LogNormal, got {type(law).__name__}; "
+                "for measured times use Empirical(times), or fit_phase_type"
+            )
+        if whole_number("order", order, 1) > MOST_PHASES:
+            raise ValueError(f"order is {order:,}, past the limit of {MOST_PHASES} phases")
+        if isinstance(law, PhaseType) and law.order == order:
+            return law
+        return _approximate(law, order=int(order))
 
     @property
     def order(self) -> int:
@@ -185,6 +246,29 @@ def _two_moments(mean: Any, scv: Any, *, k: int) -> PhaseType:
     p = checks.spoiled(is_reached, 2 / (k * k * scv - k + 2))
     factors = namespace(p).where(np.arange(k) == k - 1, p, 1)
     return _series(k / mean * factors, factors[1:])
+
+
+@kernel
+def _from_moments(moments: Array, *, stages: int) -> PhaseType:
+    weights, rates = erlang_mixture(moments, stages)
+    branch = erlang(stages, np.ones((), moments.dtype))
+    return PhaseType(jnp.kron(weights, branch.alpha), jnp.kron(jnp.diag(rates), branch.T))
+
+
+@measure
+def _approximate(law: Law, *, order: int) -> PhaseType:
+    mean = law._mean()
+    if order == 1:
+        return exponential(1 / mean)
+    law = law._stretched(1 / mean)
+    scv = law._var()
+    plain = _two_moments(jnp.ones_like(scv), jnp.maximum(scv, 1 / order), k=order)
+    # Two branches have too little freedom to keep two moments and seek a shape as well.
+    if order == 2:
+        return plain._stretched(mean)
+    stages, is_found = closest_stages(law, order)
+    T = jnp.where(is_found, _series(stages.rates, stages.continuation).T, plain.T)
+    return plain._with(T=T)._stretched(mean)
 
 
 def _with_slack(scv: Any) -> Any:

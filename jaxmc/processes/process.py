@@ -25,12 +25,6 @@ class Process(Pytree):
     does, has met no constructor, so every measure reads a process as its `normalized()` form.
     """
 
-    def __init_subclass__(cls) -> None:
-        own = vars(cls).get("__repr__")
-        super().__init_subclass__()
-        # Making a dataclass would replace the inherited repr.
-        cls.__repr__ = own or Process.__repr__  # type: ignore[method-assign]
-
     @property
     def status(self) -> Status:
         """Whether the parameters are valid. Those that are not make every measure NaN."""

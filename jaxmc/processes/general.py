@@ -1,0 +1,148 @@
+"""What a queue asks of a law that is not phase-type.
+
+It asks how many ticks of a Poisson clock fall within the time X, and for the Laplace transform of
+X. Most laws answer the first with nodes and weights, which make the count a mixture of Poissons.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxmc.arrays import epsilon
+from jaxmc.processes import checks
+from jaxmc.processes.law import Continuous, Curves, Law, log_complement
+from jaxmc.processes.special import log_fall, log_peak
+
+# Poisson probabilities that are computed at once. This bounds the memory to some 100 MB.
+_AT_ONCE = 2**20
+
+
+class General(Law):
+    """A law of any shape, which a queue can take as its service or as renewal arrivals."""
+
+    # The length of the series of ticks where a trace hides the parameters.
+    _USUAL_TERMS: ClassVar[int] = 256
+
+    def _reach(self, depth: float) -> Any:
+        """A time that X exceeds with a chance below exp(-depth). In NumPy if the fields are."""
+        raise NotImplementedError
+
+    def _complement(self, s: Complex[Array, " n"]) -> Complex[Array, " n"]:
+        """1 - E[exp(-s X)] for Re s > 0, with relative accuracy where s is small."""
+        raise NotImplementedError
+
+    def _nodes(self, terms: int) -> tuple[Array, Array]:
+        """Times and weights that integrate the Poisson probabilities of counts below `terms`."""
+        raise NotImplementedError
+
+    def _is_heavy(self) -> Array | bool:
+        """Whether the tail is heavier than every exponential one."""
+        return False
+
+    def _ticks(self, terms: int) -> Float[Array, " terms"]:
+        """The probabilities E[X^n exp(-X) / n!]. The last stands for that count or more."""
+        return completed(_poisson_mixture(*self._nodes(terms), terms))
+
+
+class Parametric(General):
+    """A law that a few numbers set. `_RULES` has the check of each field."""
+
+    _RULES: ClassVar[dict[str, Callable[[str, Any], checks.Rule]]]
+
+    @classmethod
+    def _rules(cls, *values: Any) -> list[checks.Rule]:
+        return [rule(name, x) for (name, rule), x in zip(cls._RULES.items(), values, strict=True)]
+
+    def _set_checked(self, **given: Any) -> None:
+        values = {
+            name: checks.scalar(name, given[name], rule) for name, rule in self._RULES.items()
+        }
+        fields = checks.guard(self._rules, *checks.real_arrays(**values))
+        self._set(**dict(zip(self._RULES, fields, strict=True)))
+
+    def _normalized(self) -> Self:
+        self._require_single(jax.tree.leaves(self)[0], 0)
+        return self
+
+    def _is_valid(self) -> Array:
+        return checks.verdict(self._rules(*(getattr(self, name) for name in self._RULES))).ok
+
+
+class Unbounded(Parametric, Continuous):
+    """A law with a positive density at all positive times."""
+
+    def _logs(self, t: Array) -> Curves:
+        """The logarithms of the curves, for 0 < t < inf."""
+        raise NotImplementedError
+
+    def _density_at_zero(self) -> Array | float:
+        raise NotImplementedError
+
+    def _logs_anywhere(self, t: Array) -> Curves:
+        inside, early = (t > 0) & (t < jnp.inf), t <= 0
+        cdf, sf, pdf = self._logs(jnp.where(inside, t, 1))
+        first = jnp.log(lax.stop_gradient(jnp.asarray(self._density_at_zero(), t.dtype)))
+        return Curves(
+            cdf=jnp.where(inside, cdf, jnp.where(early, -jnp.inf, 0)),
+            sf=jnp.where(inside, sf, jnp.where(early, 0, -jnp.inf)),
+            pdf=jnp.where(inside, pdf, jnp.where(t == 0, first, -jnp.inf)),
+        )
+
+    def _curves(self, t: Array) -> Curves:
+        return Curves(*map(jnp.exp, self._logs_anywhere(t)))
+
+    def _log_curve(self, t: Array, density: bool) -> Array:
+        cdf, sf, pdf = self._logs_anywhere(t)
+        return pdf if density else log_complement(jnp.exp(cdf), sf)
+
+
+def both_tails(log_tail: Array, upper: Array) -> dict[str, Array]:
+    """The logarithms of `cdf` and `sf`, from that of `sf` where `upper` and of `cdf` elsewhere."""
+    other = jnp.log1p(-jnp.exp(log_tail))
+    return {"cdf": jnp.where(upper, other, log_tail), "sf": jnp.where(upper, log_tail, other)}
+
+
+def power_at_zero(shape: Array, scale: Array) -> Array:
+    """The limit at 0 of a density that goes as (t / scale)^(shape - 1) / scale."""
+    return jnp.where(shape < 1, jnp.inf, jnp.where(shape == 1, 1 / scale, 0))
+
+
+def margin(terms: int) -> int:
+    """How far from its mean a Poisson count near `terms` strays with a chance of 1e-22."""
+    return 10 * math.isqrt(terms) + 32
+
+
+def completed(ticks: Float[Array, " terms"]) -> Float[Array, " terms"]:
+    """Probabilities that sum to 1, from accurate ones and a rough last one."""
+    is_large = ~(ticks[-1] < epsilon(ticks.dtype) ** 0.5)
+    ticks = jnp.append(ticks[:-1], jnp.where(is_large, 1 - ticks[:-1].sum(), ticks[-1]))
+    return ticks / ticks.sum()
+
+
+def _poisson_mixture(times: Array, weights: Array, terms: int) -> Float[Array, " terms"]:
+    """Each time adds to the counts within its margin only."""
+    dtype, spread = times.dtype, margin(terms)
+    peaks = log_peak(jnp.arange(terms + 2 * spread + 1, dtype=dtype))
+
+    def add(total: Array, nodes: tuple[Array, Array]) -> tuple[Array, None]:
+        x, weight = (part[:, None] for part in nodes)
+        # A time of 0 has no logarithm, and one past the margin counts as any other such time does.
+        x = jnp.minimum(x, terms + spread) + float(jnp.finfo(dtype).tiny) ** 0.4
+        n = jnp.maximum(x.astype(jnp.int32) - spread, 0) + jnp.arange(2 * spread, dtype="i4")[None]
+        shares = weight * jnp.exp(peaks[n] + log_fall(n.astype(dtype), x))
+        return total.at[jnp.minimum(n, terms - 1)].add(shares), None
+
+    nodes = in_chunks(times, weights, _AT_ONCE // (2 * spread))
+    return lax.scan(jax.checkpoint(add), jnp.zeros(terms, dtype), nodes)[0]
+
+
+def in_chunks(times: Array, weights: Array, most: int) -> tuple[Array, Array]:
+    """Rows of at most `most` nodes, filled up with nodes of no weight."""
+    rows = -(-len(times) // most)
+    filling = (0, -len(times) % rows)
+    return jnp.pad(times, filling).reshape(rows, -1), jnp.pad(weights, filling).reshape(rows, -1)
