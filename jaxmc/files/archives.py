@@ -23,7 +23,7 @@ def unpack(data: bytes, most: int) -> bytes | None:
     """Up to `most` bytes of what `data` wraps, or None if it is no wrapping."""
     try:
         content = _open(data)
-        return content and content.read(most)
+        return None if content is None else content.read(most)
     except (*_DAMAGE, RuntimeError) as error:  # The last is for a zip file with a password.
         raise ValueError(f"the compressed file is damaged or locked: {error}") from error
 

@@ -1,5 +1,5 @@
-"""From a file to a `Log`.
+"""From a file to a `Log`. `assembly` has the steps in their order.
 
 `formats` opens any file as a `Sheet` of text cells, and `columns` picks the ones to read.
-`arrivals` and `service` turn those cells into times, and `assembly` puts the result together.
+`arrivals` and `service` turn those cells into times, and `timeline` sorts them.
 """

@@ -10,11 +10,12 @@ from jaxmc.files.cells import quote
 from jaxmc.files.disk import PathLike, naming
 from jaxmc.files.log import Log
 from jaxmc.files.logs import days, service
-from jaxmc.files.logs.arrivals import put_in_order, read_arrivals
+from jaxmc.files.logs.arrivals import read_arrivals
 from jaxmc.files.logs.columns import choose_column, look_up
 from jaxmc.files.logs.formats import SWF, open_sheet, read_requests
 from jaxmc.files.logs.options import Column, Options
 from jaxmc.files.logs.sheet import Cells, Report, Sheet, Texts
+from jaxmc.files.logs.timeline import put_in_order
 
 _NO_SERVICE = "no service time"
 
@@ -103,7 +104,7 @@ def _find_roles(sheet: Sheet, options: Options, with_service: bool) -> _Roles:
     if options.service_unit and not (served or end):
         raise ValueError("service_unit= needs a service_column= or an end_column=")
     taken = served + end + classes
-    (j,) = find(options.column) or [choose_column(sheet, options.kind, taken, *start or [None])]
+    (j,) = find(options.column) or [choose_column(sheet, options.kind, taken, start)]
     arrival = days.parts_of(sheet, j, served + end)
     if end:
         start = days.parts_of(sheet, start[0], end) if start else arrival

@@ -31,20 +31,18 @@ _ORDERED, _UNORDERED = 0.95, 0.6
 _EPOCH_SIZED = 1e8
 
 
-def choose_column(
-    sheet: Sheet, meaning: Meaning | None, taken: list[int], start: int | None
-) -> int:
+def choose_column(sheet: Sheet, meaning: Meaning | None, taken: list[int], start: list[int]) -> int:
     """The only column that looks like arrivals.
 
     Those that are `taken` hold something else, and the `start` of service is the last resort.
     """
-    free = [j for j in range(len(sheet.kinds)) if j not in taken and j != start]
+    free = [j for j in range(len(sheet.kinds)) if j not in taken + start]
     filled = [j for j in free if any(sheet.examples(j))]
     has_index = not sheet.names[0] and all(sheet.names[1:])
     if has_index and len(filled) > 1 and filled[0] == 0 and _is_counter(sheet, 0):
         filled = filled[1:]
     named = [j for j in free if _is_time_name(sheet.names[j])]
-    if len(filled) == 1 and not named and start is None:
+    if len(filled) == 1 and not named and not start:
         return filled[0]
     gaps = [j for j in named if words_of(sheet.names[j]) & _INTERVAL_WORDS]
     arrivals = [j for j in named if words_of(sheet.names[j]) & _ARRIVAL_WORDS]
@@ -65,8 +63,8 @@ def choose_column(
         # A "date" beside times of day is their date, even if it cannot be read.
         dated = [j for j in named if clocks and _fold(sheet.names[j]) == "date"]
         likely = [j for j in free if j in moments or (j in named and j not in days + dated)]
-        if not (likely or first) and start is not None:
-            return start
+        if not (likely or first) and start:
+            return start[0]
         rising = (j for j in numbers if _is_rising(sheet, j))
         candidates = likely or first or clocks or [*rising, *days]
     timestamps = [j for j in candidates if j not in gaps]

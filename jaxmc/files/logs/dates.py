@@ -120,7 +120,7 @@ def _spaced(day: str) -> str:
 def _with_years(spaced: pd.Series) -> pd.Series:
     """Make up years for the dates of syslog. One begins wherever winter's months wrap around."""
     months = pd.to_datetime(spaced + " 2000", format="%b %d %Y", errors="coerce").dt.month
-    years = -np.fix(months.diff().fillna(0) / 9).cumsum().astype(int)
+    years = -np.trunc(months.diff().fillna(0) / 9).cumsum().astype(int)
     leap = years[spaced == "feb 29"]
     return spaced + " " + (years + (2000 - leap.iloc[0] if len(leap) else 2002)).astype(str)
 

@@ -159,7 +159,7 @@ def _as_record(value: Any) -> dict[str, Any]:
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested keys joined by points, as in "http.duration"."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         flat |= _flat(value, f"{prefix}{key}.") if type(value) is dict else {prefix + key: value}
     return flat
