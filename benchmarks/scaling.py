@@ -12,7 +12,7 @@ from benchmarks.costs import weighted_sum
 from benchmarks.report import Settings, figure, milliseconds, row, table
 from benchmarks.timing import best_time, best_times, compile_time, in_new_process, peak_gigabytes
 from benchmarks.workloads import bmap_m_1
-from jaxmc.equations.newton_shamanskii import NODES
+from jaxmc.equations.stepper import NODES
 
 # Pairs (m, N), in which one of the two doubles.
 _SERIES = (((250, 10), (500, 10), (1000, 10)), ((16, 2500), (16, 5000), (16, 10_000)))

@@ -1,4 +1,5 @@
 from .chains import GIM1Chain, LevelDistribution, MG1Chain, QBDChain
+from .chains.duals import bright_dual, from_dual, ramaswami_dual
 from .chains.non_skip_free import NonSkipFreeChain
 from .equations import (
     ClosedForm,
@@ -9,10 +10,7 @@ from .equations import (
     LowRankUp,
     NewtonShamanskii,
     Solution,
-    bright_dual,
     drift,
-    from_dual,
-    ramaswami_dual,
     solve_g,
     solve_history,
     solve_r,

@@ -11,57 +11,21 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import as_real, epsilon
+from jaxmc.arrays import as_real, full_precision
+from jaxmc.linalg.cross import cross
 from jaxmc.pytree import Pytree
-from jaxmc.status import is_traced, nan_unless
-
-# Elimination leaves a few roundings of the largest entry behind, for each unit of rank.
-_RANK_SLACK = 16
-
-
-def as_stack(blocks: Any, name: str = "blocks", first: int = 0, square: bool = True) -> Array:
-    """An array of shape (n, p, m) from an array or a sequence of matrices, called A_first on."""
-    if isinstance(blocks, list | tuple) or getattr(blocks, "dtype", None) == np.dtype(object):
-        blocks = _stack([as_real(b, f"A_{first + i}") for i, b in enumerate(blocks)], name, first)
-    blocks = as_real(blocks, name)
-    shape = blocks.shape
-    if blocks.size == 0:
-        raise ValueError(f"{name} is empty: got shape {shape}; a chain needs blocks and phases")
-    if blocks.ndim != 3:
-        raise ValueError(f"{name} must have shape (N + 1, m, m), got shape {shape}{_cure(shape)}")
-    if square and shape[1] != shape[2]:
-        cure = "; move the last axis first with np.moveaxis(A, -1, 0)" * (shape[0] == shape[1])
-        raise ValueError(f"each block must be square, but {name} has shape {shape}{cure}")
-    return blocks
-
-
-def _stack(matrices: list[Array], name: str, first: int) -> Any:
-    for i, matrix in enumerate(matrices):
-        if matrix.shape != matrices[0].shape:
-            raise ValueError(
-                f"{name} is ragged: A_{first + i} has shape {matrix.shape}, "
-                f"but A_{first} has shape {matrices[0].shape}"
-            )
-    return jnp.stack(matrices) if is_traced(matrices) else np.array(matrices)
-
-
-def _cure(shape: tuple[int, ...]) -> str:
-    match shape:
-        case (_,):
-            return "; for a chain with one phase, use np.reshape(A, (-1, 1, 1))"
-        case (m, n) if n > m and n % m == 0:
-            return f"; split [A0 A1 ... AN] with np.hsplit(A, {n // m})"
-        case (n, m) if n > m and n % m == 0:
-            return f"; split [A0; A1; ...; AN] with np.vsplit(A, {n // m})"
-        case (_, _, _, _, *_):
-            return "; map over a batch of chains with jax.vmap"
-    return ""
+from jaxmc.stacks import as_stack
+from jaxmc.status import is_traced
 
 
 class LowRankDown(Pytree):
     """Blocks with A_0 = a0_left @ gamma, of rank r, and `upper` = A_1, ..., A_N.
 
     The solvers then iterate on an m x r factor. The factors may have either sign.
+
+    Example:
+        >>> jaxmc.LowRankDown([[0.5], [0.5]], [[1.0, 0.0]], [np.eye(2) / 2]).dense().shape
+        (2, 2, 2)
     """
 
     a0_left: Float[Array, "m r"]
@@ -80,15 +44,20 @@ class LowRankDown(Pytree):
         blocks = as_stack(blocks)
         return cls(*_factor(blocks[0], rank, "A_0"), blocks[1:])
 
+    @full_precision
     def dense(self) -> Float[Array, "n+1 m m"]:
         """A_0, ..., A_N as one array."""
-        return jnp.concatenate([(self.a0_left @ self.gamma)[None], self.upper])
+        return jnp.concatenate([jnp.matmul(self.a0_left, self.gamma)[None], self.upper])
 
 
 class LowRankUp(Pytree):
     """Blocks with A_0 = a0, and A_i = gamma @ upper_right[i - 1], of rank r, for i = 1, ..., N.
 
     For G the solvers then iterate on an r x m factor. The factors may have either sign.
+
+    Example:
+        >>> jaxmc.LowRankUp(np.eye(2) / 2, [[0.5], [0.5]], [[[1.0, 0.0]]]).dense().shape
+        (2, 2, 2)
     """
 
     a0: Float[Array, "m m"]
@@ -109,9 +78,10 @@ class LowRankUp(Pytree):
         gamma, right = _factor(blocks[1:].swapaxes(0, 1).reshape(m, -1), rank, "[A_1 ... A_N]")
         return cls(blocks[0], gamma, right.reshape(rank, -1, m).swapaxes(0, 1))
 
+    @full_precision
     def dense(self) -> Float[Array, "n+1 m m"]:
         """A_0, ..., A_N as one array."""
-        return jnp.concatenate([self.a0[None], self.gamma @ self.upper_right])
+        return jnp.concatenate([self.a0[None], jnp.matmul(self.gamma, self.upper_right)])
 
 
 Blocks = Array | LowRankDown | LowRankUp
@@ -171,7 +141,7 @@ def _check_shapes(form: Pytree, **expected: tuple[int, int]) -> None:
 def _factor(matrix: Array, rank: int, name: str) -> tuple[Array, Array]:
     if not 1 <= operator.index(rank) <= len(matrix):
         raise ValueError(f"rank must be from 1 to the {len(matrix)} phases, got {rank}")
-    left, right, rest, exact = _eliminate(matrix, rank)
+    left, right, rest, exact = cross(matrix, rank=rank)
     if not is_traced(exact) and not exact:
         if not np.isfinite(matrix).all():
             raise ValueError(f"{name} has a NaN or infinite entry")
@@ -180,27 +150,3 @@ def _factor(matrix: Array, rank: int, name: str) -> tuple[Array, Array]:
             f"its numerical rank is {np.linalg.matrix_rank(matrix)}"
         )
     return left, right
-
-
-@jax.jit(static_argnums=1)
-def _eliminate(matrix: Array, rank: int) -> tuple[Array, Array, Array, Array]:
-    """Gaussian elimination with complete pivoting, for `rank` steps.
-
-    Unlike the SVD, it keeps zeros and has a derivative at repeated singular values. Rows are
-    scaled first, so that a slow phase's row is not mistaken for rounding.
-    """
-    scale = lax.stop_gradient(jnp.abs(matrix).max(1, keepdims=True))
-    scale = jnp.where(scale > 0, scale, 1)
-    negligible = _RANK_SLACK * rank * epsilon(matrix.dtype)
-
-    def remove_cross(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        i, j = jnp.divmod(jnp.argmax(jnp.abs(rest)), rest.shape[1])
-        real = jnp.abs(rest[i, j]) > negligible
-        column = jnp.where(real, rest[:, j], 0) / jnp.where(real, rest[i, j], 1)
-        row = jnp.where(real, rest[i], 0)
-        return rest - jnp.outer(column, row), (column, row)
-
-    rest, (columns, rows) = lax.scan(remove_cross, matrix / scale, length=rank)
-    miss = lax.stop_gradient(jnp.abs(rest).max())
-    exact = (miss <= negligible) & jnp.isfinite(matrix).all()
-    return nan_unless(exact, scale * columns.T), nan_unless(exact, rows), miss, exact

@@ -1,22 +1,25 @@
-"""Cyclic reduction, for chains with three blocks."""
+"""Cyclic reduction, for chains with three blocks, and the closed forms for simpler ones."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.equations.blocks import to_dense
+from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
-from jaxmc.equations.method import Log, Method, Outcome
+from jaxmc.equations.method import Method, Outcome
+from jaxmc.equations.point import Log
 from jaxmc.equations.problem import Problem
+from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import sojourn_times
 from jaxmc.pytree import Pytree
 from jaxmc.status import Status, first_failure
 
 
-class _Censored(Pytree):
+class Censored(Pytree):
     """The chain watched only on every 2^k-th level, counting from the first."""
 
     moves: Float[Array, "2 m m"]  # down, then up
@@ -24,6 +27,12 @@ class _Censored(Pytree):
     first_local: Float[Array, "m m"]  # of the first level, which tends to U
     losses: Float[Array, " m"]
     first_losses: Float[Array, " m"]
+
+
+class _State(NamedTuple):
+    chain: Censored
+    error: Array  # a bound on the relative error of stopping here
+    log: Log
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +43,18 @@ class CyclicReduction(Method):
     for stiff rates, periodic or reducible phases, nor at drift 1. The iterates rise to the
     minimal solution, quadratically except at drift 1, where each step halves the error. It
     takes no `init`.
+
+    Example:
+        >>> blocks = [[[0.25]], [[0.25]], [[0.5]]]
+        >>> round(float(jaxmc.solve_g(blocks, method=jaxmc.CyclicReduction()).value[0, 0]), 6)
+        0.5
     """
 
     takes_init: ClassVar[bool] = False
     uses_factors: ClassVar[bool] = False
 
     def run(self, problem: Problem, log: Log) -> Outcome:
-        blocks, facts = to_dense(problem.blocks), problem.facts
+        blocks, facts = to_dense(problem.request.blocks), problem.facts
         if len(blocks) > 3:
             raise ValueError(
                 f"cyclic reduction takes at most three blocks, got {len(blocks)}; "
@@ -48,35 +62,35 @@ class CyclicReduction(Method):
             )
         scale = problem.scale[:, None]
         a0, local, a2 = scale * jnp.pad(blocks, ((0, 3 - len(blocks)), (0, 0), (0, 0)))
-        down, up = (a2, a0) if problem.for_r else (a0, a2)
+        down, up = (a2, a0) if problem.request.for_r else (a0, a2)
         losses = jnp.where(facts.rates > 0, problem.scale * facts.losses, 1)
         climbs = up.sum(1)
 
-        def solution(chain: _Censored) -> tuple[Array, Array]:
+        def solution(chain: Censored) -> tuple[Array, Array]:
             exits = down.sum(1) + chain.moves[1].sum(1) + chain.first_losses
             times = sojourn_times(chain.first_local, exits)
-            x = scale * (blocks[0] @ times).T if problem.for_r else times @ down
+            x = scale * (blocks[0] @ times).T if problem.request.for_r else times @ down
             return x, relative_size(problem.equation.evaluate(x), x)
 
-        def record(log: Log, chain: _Censored) -> Log:
-            return log if log.iterates is None else log.record(problem, *solution(chain))
+        def record(log: Log, chain: Censored) -> Log:
+            return log if log.iterates is None else log.record(problem.equation, *solution(chain))
 
-        def step(state: tuple[Array, _Censored, Log]) -> tuple[Array, _Censored, Log]:
-            _, chain, log = state
-            chain, falls = _reduce(chain)
+        def step(state: _State) -> _State:
+            chain, falls = censor(state.chain)
             # What is left out are paths that climb 2^k levels and still come back. The chance of
             # falling twice as far as the last step measured is at most 16 falls^2.
             still_climbing = (chain.moves[1].sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
             error = still_climbing * jnp.minimum(1, 16 * falls**2)
-            return error, chain, record(log.count(steps=1, factorizations=1), chain)
+            return _State(chain, error, record(state.log.count(steps=1, factorizations=1), chain))
 
-        def unfinished(state: tuple[Array, _Censored, Log]) -> Array:
-            error, _, log = state
-            return (error > problem.goal / 8) & (log.steps < problem.max_steps)
+        def unfinished(state: _State) -> Array:
+            return (state.error > problem.goal / 8) & (state.log.steps < problem.max_steps)
 
-        chain = _Censored(jnp.stack([down, up]), local, local, losses, losses)
+        chain = Censored(jnp.stack([down, up]), local, local, losses, losses)
         error = (facts.status.ok & (len(blocks) == 3)).astype(scale.dtype)
-        error, chain, log = lax.while_loop(unfinished, step, (error, chain, record(log, chain)))
+        chain, error, log = lax.while_loop(
+            unfinished, step, _State(chain, error, record(log, chain))
+        )
         x, residual = solution(chain)
         status = first_failure(
             (~(error > problem.goal), Status.MAX_STEPS),
@@ -85,7 +99,30 @@ class CyclicReduction(Method):
         return Outcome(x, residual, status, log.count(factorizations=1))
 
 
-def _reduce(chain: _Censored) -> tuple[_Censored, Array]:
+@dataclasses.dataclass(frozen=True)
+class ClosedForm(Method):
+    """G = (I - A_1)^-1 A_0 for two blocks, and G = 1 w when A_0 = a w and the drift is at most 1.
+
+    The second covers chains with one phase, and R likewise. Any other chain fails.
+
+    Example:
+        >>> float(jaxmc.solve_g([[[0.5]], [[0.5]]], method=jaxmc.ClosedForm()).value[0, 0])
+        1.0
+    """
+
+    takes_init: ClassVar[bool] = False
+    uses_factors: ClassVar[bool] = False
+    advice: ClassVar[str] = "a closed form needs two blocks, or A_0 of rank one and drift <= 1"
+
+    def run(self, problem: Problem, log: Log) -> Outcome:
+        if problem.equation.length == 2:
+            # With no third block there are no levels to censor, and only the last inverse is left.
+            return CyclicReduction().run(problem, log)
+        shift = Shift.of(problem)
+        return conclude(problem, shift, shift.guess(problem.equation), log, Status.BREAKDOWN)
+
+
+def censor(chain: Censored) -> tuple[Censored, Array]:
     """Censor every other level. Also gives the largest chance that the next move is down."""
     m = len(chain.local)
     times = sojourn_times(chain.local, chain.moves.sum((0, 2)) + chain.losses)
@@ -93,7 +130,7 @@ def _reduce(chain: _Censored) -> tuple[_Censored, Array]:
     from_down, from_up = chain.moves @ exits
     down_down, down_up, down_lost = from_down[:, :m], from_down[:, m:-1], from_down[:, -1]
     up_down, up_up, up_lost = from_up[:, :m], from_up[:, m:-1], from_up[:, -1]
-    reduced = _Censored(
+    reduced = Censored(
         jnp.stack([down_down, up_up]),
         chain.local + down_up + up_down,
         chain.first_local + up_down,

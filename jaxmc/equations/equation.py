@@ -8,6 +8,7 @@ H -> -sum_j B_j H C^j, so that a Newton step solves sum_j B_j H C^j = F(x).
 from collections.abc import Callable
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -35,6 +36,11 @@ class Equation(Pytree):
     def length(self) -> int:
         """The number of blocks, N + 1."""
         raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of its coefficients."""
+        return jax.tree.leaves(self)[0].dtype
 
     def block(self, i: Array | int) -> Float[Array, "m m"]:
         """Q_i, for i > 0."""

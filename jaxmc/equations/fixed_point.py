@@ -2,24 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.equations.certificate import is_minimal
-from jaxmc.equations.equation import Dense, relative_size
-from jaxmc.equations.method import Log, Method, Outcome
+from jaxmc.equations.certificate import conclude
+from jaxmc.equations.equation import relative_size
+from jaxmc.equations.method import Method, Outcome
+from jaxmc.equations.point import Log, Point
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import inverse
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import product
-from jaxmc.status import Status, first_failure
+from jaxmc.status import Status
 
 # Below this residual U has all but stopped changing, so its inverse is kept.
 _SETTLED = 1e-3
+# With fewer cheap steps than this, shifted Newton steps often diverge from where they end.
+_CHEAP_STEPS = 4
+# Cheap steps go on while each one divides the residual by this.
+_FAST_MIXING = 6.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +34,11 @@ class FixedPoint(Method):
     A recurrent chain starts from a stochastic matrix and stays stochastic, so the rate depends
     on how fast the phases mix, and not on the drift. Other chains start from 0. It takes no
     `init`.
+
+    Example:
+        >>> blocks = [[[0.25]], [[0.25]], [[0.5]]]
+        >>> round(float(jaxmc.solve_g(blocks, method=jaxmc.FixedPoint()).value[0, 0]), 6)
+        0.5
     """
 
     default_steps: ClassVar[int] = 10_000
@@ -37,45 +47,58 @@ class FixedPoint(Method):
 
     def run(self, problem: Problem, log: Log) -> Outcome:
         shift = Shift.of(problem)
-        x, log = iterate(
-            problem, shift, log, lambda now, before, _: ~problem.is_solved(now, before)
+        start = Point.unseen(shift.guess(problem.equation), log)
+        end = _iterate(
+            problem,
+            shift,
+            start,
+            go_on=lambda p: (
+                ~problem.is_solved(p.residual, p.previous, exact=True)
+                | problem.is_rough(p.previous)
+            ),
         )
-        return conclude(problem, shift, x, log, Status.MAX_STEPS)
+        return conclude(problem, shift, end.x, end.log, otherwise=Status.MAX_STEPS)
 
 
-def iterate(
-    problem: Problem, shift: Shift, log: Log, go_on: Callable[[Array, Array, Array], Array]
-) -> tuple[Array, Log]:
-    """Step while `go_on(residual, previous residual, steps)`, as seen before the last step."""
+def cheap_start(problem: Problem, shift: Shift, start: Point) -> Point:
+    """Fixed-point steps for as long as they pay."""
+
+    def pays(point: Point) -> Array:
+        warming_up = point.log.steps < jnp.where(shift.recurrent, _CHEAP_STEPS, 1)
+        return warming_up | (_FAST_MIXING * point.residual < point.previous)
+
+    return _iterate(problem, shift, start, go_on=pays)
+
+
+class _State(NamedTuple):
+    point: Point
+    local: Array  # U - I at the point
+    visits: Array  # (I - U)^-1, there or earlier
+
+
+def _iterate(problem: Problem, shift: Shift, start: Point, go_on: Callable[[Point], Any]) -> Point:
     equation = problem.equation
-    assert isinstance(equation, Dense)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, x, previous, first_inverse, log = state
-        local = equation.series(x)
-        f = equation.a0 + product(local, x)
-        residual = relative_size(f, x)
-        fresh = (residual > _SETTLED) | (log.steps == 0)
-        first_inverse = when(fresh, lambda _: inverse(-local), first_inverse)
-        log = log.record(problem, x, residual).count(steps=1, factorizations=fresh)
-        x = x + product(first_inverse, f)
-        x = x + shift.row_correction(equation, x, x)[0]
-        going = go_on(residual, previous, log.steps) & jnp.isfinite(residual)
-        return going & (log.steps < problem.max_steps), x, residual, first_inverse, log
+    def evaluate(dense: Any, x: Array) -> tuple[Array, Array]:
+        local = dense.series(x)
+        return local, dense.a0 + product(local, x)
 
-    going = problem.facts.status.ok & (problem.max_steps > 0)
-    x = shift.guess(equation)
-    start = (going, x, jnp.asarray(jnp.inf, x.dtype), jnp.zeros_like(x), log)
-    _, x, *_, log = lax.while_loop(lambda state: state[0], step, start)
-    return x, log
+    def step(state: _State) -> _State:
+        point, local, visits = state
+        fresh = ~point.is_unseen & ((point.residual > _SETTLED) | (point.log.steps == 0))
+        visits = when(fresh, lambda _: inverse(-local), visits)
+        x = point.x + product(visits, point.f)
+        x += shift.row_correction(equation, x, direction=x)[0]
+        rough = problem.is_rough(point.residual)
+        local, f = problem.in_either_precision(rough, evaluate, x)
+        moved = point.moved(equation, x, f, relative_size(f, x))
+        solved = problem.is_solved(moved.residual, point.residual, exact=False) & ~rough
+        log = moved.log.count(factorizations=fresh)
+        return _State(dataclasses.replace(moved, solved=solved, log=log), local, visits)
 
+    def unfinished(state: _State) -> Array:
+        point = state.point
+        going = go_on(point) & (point.log.steps < problem.max_steps) & (point.residual >= 0)
+        return problem.facts.status.ok & ~point.solved & (going | point.is_unseen)
 
-def conclude(problem: Problem, shift: Shift, x: Array, log: Log, otherwise: Status) -> Outcome:
-    """Accept x if it solves the equation and is the minimal solution."""
-    residual = relative_size(problem.equation.evaluate(x), x)
-    solved = residual <= problem.floor
-    minimal = is_minimal(problem, x, (shift.recurrent & shift.conclusive) | ~solved)
-    status = first_failure(
-        (jnp.isfinite(residual), Status.BREAKDOWN), (solved, otherwise), (minimal, Status.BREAKDOWN)
-    )
-    return Outcome(x, residual, status, log.record(problem, x, residual))
+    return lax.while_loop(unfinished, step, _State(start, local=start.f, visits=start.f)).point

@@ -1,5 +1,9 @@
 """From the user's blocks to the equation that the methods solve."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -8,40 +12,71 @@ from jaxmc.arrays import epsilon
 from jaxmc.equations.blocks import Blocks, LowRankDown, LowRankUp, diagonal_of
 from jaxmc.equations.equation import Dense, Equation
 from jaxmc.equations.low_rank import Down, Up, UpTransposed
-from jaxmc.equations.survey import Survey
+from jaxmc.equations.survey import Survey, survey
+from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import Series
 from jaxmc.pytree import Pytree, static
+from jaxmc.stages import is_first_stage
 
 # By default, stop at this many roundings of residual...
 _GOAL = 3
 # ...or at this many, once a step no longer halves it.
 _FLOOR = 128
+# From this many entries up, float32 saves more time in a solve than it adds to compilation.
+_LARGE = 50_000
+# A step from this residual still lands well above the rounding of float32.
+_ROUGH = 2e-5
+
+
+class Request(Pytree):
+    """What the caller asked for."""
+
+    blocks: Blocks
+    for_r: bool = static()
+    continuous: bool = static()
+    method: Any = static(default=None)
+    history: int | None = static(default=None)  # how many iterates to keep
+    init: Any = None
+    tol: Any = None
+    max_steps: Any = None
 
 
 class Problem(Pytree):
     """An equation for X, which is G or the transpose of R, with what is known of its chain."""
 
-    equation: Equation
-    scale: Float[Array, " m"]  # what the equation's rows were multiplied by
-    blocks: Blocks
+    request: Request
     facts: Survey
-    init: Float[Array, "m m"] | None  # a guess at X
-    tol: Float[Array, ""] | None
-    max_steps: Array
-    for_r: bool = static()
+    equation: Equation
+    rough: Equation  # the same, but in float32 if it is large
+    scale: Float[Array, " m"]  # what the equation's rows were multiplied by
     rescue: bool = static()  # whether to include Krylov steps, or fail where they are needed
+
+    @staticmethod
+    def of(request: Request) -> "Problem":
+        """Survey the blocks, and build their equation."""
+        facts = survey(request.blocks, request.continuous, for_r=request.for_r)
+        equation, scale = build_equation(request.blocks, facts, for_r=request.for_r)
+        is_large = sum(leaf.size for leaf in jax.tree.leaves(equation)) >= _LARGE
+        rough = _cast(equation, jnp.float32) if is_large else equation
+        return Problem(request, facts, equation, rough, scale, rescue=not is_first_stage())
+
+    @property
+    def max_steps(self) -> Any:
+        """The limit on steps, over all attempts."""
+        given = self.request.max_steps
+        return self.request.method.default_steps if given is None else given
 
     @property
     def goal(self) -> Array | float:
         """The residual at which to stop."""
-        return _GOAL * epsilon(self.scale.dtype) if self.tol is None else self.tol
+        return _GOAL * epsilon(self.scale.dtype) if self.request.tol is None else self.request.tol
 
     @property
     def floor(self) -> Array | float:
         """The largest residual that counts as a solution."""
-        return _FLOOR * epsilon(self.scale.dtype) if self.tol is None else self.tol
+        return _FLOOR * epsilon(self.scale.dtype) if self.request.tol is None else self.request.tol
 
-    def is_solved(self, residual: Array, previous: Array, exact: Array | bool = True) -> Array:
+    def is_solved(self, residual: Array, previous: Array, *, exact: Array | bool) -> Array:
         """Whether the residual is at the goal, or as near as rounding allows.
 
         Steps that are not `exact` can stall by themselves, which proves nothing above the usual
@@ -51,6 +86,26 @@ class Problem(Pytree):
         usual = (2 * _GOAL + terms**0.5) * epsilon(residual.dtype)
         stalled = (residual <= self.floor) & (2 * residual > previous)
         return (residual <= self.goal) | (stalled & (exact | (residual <= usual)))
+
+    def is_rough(self, residual: Array) -> Array:
+        """Whether float32 is enough to evaluate the iterate after one with this residual."""
+        return (residual > jnp.maximum(_ROUGH, self.goal)) & (
+            self.rough.dtype != self.equation.dtype
+        )
+
+    def in_either_precision(self, rough: Array, function: Callable[..., Any], x: Array) -> Any:
+        """`function(equation, x)`, computed in float32 if `rough`."""
+        if self.rough.dtype == self.equation.dtype:
+            return function(self.equation, x)
+        result = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, self.equation, x))
+        result = when(
+            rough, lambda _: _cast(function(self.rough, _cast(x, jnp.float32)), x.dtype), result
+        )
+        return when(~rough, lambda _: function(self.equation, x), result)
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
 
 
 def build_equation(blocks: Blocks, facts: Survey, for_r: bool) -> tuple[Equation, Array]:

@@ -35,19 +35,19 @@ class Shift(Pytree):
     descent: Float[Array, ""]  # u Q_0 v
 
     @staticmethod
-    def of(problem: Problem, enabled: bool = True) -> "Shift":
+    def of(problem: Problem, *, enabled: bool = True) -> "Shift":
         """The shift that suits the chain: none if it loses mass or its classes disagree."""
-        facts, equation = problem.facts, problem.equation
+        facts, equation, for_r = problem.facts, problem.equation, problem.request.for_r
         p, ones = facts.stationary, jnp.ones_like(facts.stationary)
-        u, v = (ones, p) if problem.for_r else (p, ones)
+        u, v = (ones, p) if for_r else (p, ones)
         u = u / problem.scale
         landing = u @ equation.first()
         descent = landing @ v
         usable = enabled & facts.status.ok & facts.stochastic & (descent > 0)
         recurrent = usable & (facts.highest <= 0)
         transient = usable & (facts.lowest > 0) & (facts.classes == 1)
-        conclusive = (recurrent & (not problem.for_r)) | (usable & facts.recurrent_phases)
-        return Shift(recurrent, transient, conclusive, u, v, landing, descent)
+        conclusive = (recurrent & (not for_r)) | (usable & facts.recurrent_phases)
+        return Shift(recurrent, transient, conclusive, u=u, v=v, landing=landing, descent=descent)
 
     @property
     def active(self) -> Bool[Array, ""]:
@@ -82,9 +82,9 @@ class Shift(Pytree):
         return f - _spread(jnp.where(self.recurrent, f @ a, 0), jnp.abs(x), a)
 
     def deflate(self, equation: Equation, c: Float[Array, "q q"]) -> Float[Array, "q q"]:
-        """C with its unit eigenvalue moved to 0. Steps that keep X v = v cannot tell them apart."""
+        """C with its unit eigenvalue, if any, moved to 0. Steps that keep X v = v cannot tell."""
         a, _ = equation.constraint(self.v)
-        return c - jnp.outer(a, a) / (a @ a)
+        return c - jnp.where(self.recurrent, jnp.outer(a, a) / (a @ a), 0)
 
     def _flow(self, equation: Equation, x: Array, direction: Array) -> Float[Array, " 2"]:
         """The left side of the transient identity, and its derivative along `direction`."""

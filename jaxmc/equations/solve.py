@@ -1,7 +1,8 @@
 """The entry points: check the blocks, run a method, attach the derivative, report."""
 
 import math
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,19 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.arrays import as_real
+from jaxmc.arrays import as_real, whole_number
 from jaxmc.compiling import kernel
-from jaxmc.equations.blocks import Blocks, BlocksLike, as_blocks, dimensions, to_dense
-from jaxmc.equations.default import default_method
+from jaxmc.equations.accuracy import is_doubtful, refined
+from jaxmc.equations.attempts import GoodStartFirst, NewtonShamanskii
+from jaxmc.equations.blocks import BlocksLike, as_blocks, dimensions, to_dense
+from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
 from jaxmc.equations.implicit import as_solution
-from jaxmc.equations.method import Log, Method
-from jaxmc.equations.problem import Problem, build_equation
+from jaxmc.equations.method import Method
+from jaxmc.equations.point import Log
+from jaxmc.equations.problem import Problem, Request
 from jaxmc.equations.solution import RECURRENCE, History, Solution
-from jaxmc.equations.survey import Survey, refuse_invalid, survey
+from jaxmc.equations.survey import Survey, refuse_invalid
+from jaxmc.stages import in_two_stages
 from jaxmc.status import ConvergenceError, Status, first_failure, is_traced, nan_unless
 
 # A history is allocated in full before the solve: 2 GiB of float64 at this limit.
@@ -50,10 +55,11 @@ def solve_g(
             fails. Under a trace, the solution has a status and NaN instead.
 
     Example:
-        >>> round(float(solve_g([[[0.25]], [[0.25]], [[0.5]]]).value[0, 0]), 6)
+        >>> round(float(jaxmc.solve_g([[[0.25]], [[0.25]], [[0.5]]]).value[0, 0]), 6)
         0.5
     """
-    return _solve(blocks, False, continuous, method, init, tol, max_steps, False)[0]
+    options = {"method": method, "init": init, "tol": tol, "max_steps": max_steps}
+    return _solve(_request(blocks, for_r=False, continuous=continuous, **options))
 
 
 def solve_r(
@@ -71,10 +77,12 @@ def solve_r(
     `solve_g`.
 
     Example:
-        >>> round(float(solve_r([[[1.0]], [[-5.0]], [[4.0]]], continuous=True).value[0, 0]), 6)
+        >>> blocks = [[[1.0]], [[-5.0]], [[4.0]]]
+        >>> round(float(jaxmc.solve_r(blocks, continuous=True).value[0, 0]), 6)
         0.25
     """
-    return _solve(blocks, True, continuous, method, init, tol, max_steps, False)[0]
+    options = {"method": method, "init": init, "tol": tol, "max_steps": max_steps}
+    return _solve(_request(blocks, for_r=True, continuous=continuous, **options))
 
 
 def solve_history(
@@ -90,101 +98,32 @@ def solve_history(
     """Solve for G or R as `solve_g` and `solve_r` do, and keep every iterate and residual.
 
     An iteration that fails does not raise here, so that it can be looked at.
+
+    Example:
+        >>> jaxmc.solve_history([[[0.25]], [[0.25]], [[0.5]]]).iterates[:3, 0, 0].round(3).tolist()
+        [0.333, 0.429, 0.484]
     """
     if matrix not in ("G", "R"):
         raise ValueError(f'matrix must be "G" or "R", got {matrix!r}')
-    solution, log = _solve(blocks, matrix == "R", continuous, method, init, tol, max_steps, True)
+    options = {"method": method, "init": init, "tol": tol, "max_steps": max_steps}
+    request = _request(blocks, for_r=matrix == "R", continuous=continuous, **options)
+    if (max_steps + 1) * (m := dimensions(request.blocks)[1]) ** 2 > _MOST_HISTORY_ENTRIES:
+        raise ValueError(
+            f"a history of {max_steps} steps with {m} phases is past the limit of "
+            f"{_MOST_HISTORY_ENTRIES} entries; lower max_steps"
+        )
+    solution, _, log = _run(replace(request, history=max_steps + 1))
+    refuse_invalid(solution.status, request.blocks, continuous)
     rows = slice(None if is_traced(solution) else int(solution.steps) + 1)
-    iterates = log.iterates[rows]
-    return History(iterates.mT if matrix == "R" else iterates, log.residuals[rows], solution)
+    iterates = log.iterates[rows].mT if request.for_r else log.iterates[rows]
+    return History(iterates, log.residuals[rows], solution._answering(request))
 
 
-def _solve(
-    given: BlocksLike,
-    for_r: bool,
-    continuous: bool,
-    method: Method | None,
-    init: Any,
-    tol: Any,
-    max_steps: Any,
-    keep_history: bool,
-) -> tuple[Solution, Any]:
-    blocks = as_blocks(given, continuous)
-    _, m = dimensions(blocks)
-    init = _check_options(m, method, init, tol, max_steps)
-    method = method or default_method(blocks, init is not None)
-    history = _history_length(m, max_steps) if keep_history else None
-    values = (blocks, init, tol, max_steps)
-    options = {"for_r": for_r, "continuous": bool(continuous), "method": method, "history": history}
-    if method.has_rescue and not keep_history and not is_traced(values):
-        # Few chains need the Krylov steps, which are a quarter of the time to compile.
-        solution, _ = _kernel(*values, **options, rescue=False)
-        if _code(solution) == 0:
-            return solution, None
-        refuse_invalid(solution.status, blocks, continuous)
-    solution, log = _kernel(*values, **options, rescue=True)
-    if _code(solution):
-        refuse_invalid(solution.status, blocks, continuous)
-        if not keep_history:
-            raise ConvergenceError(_explain(solution, method))
-    return solution, log
-
-
-def _code(solution: Solution) -> int | None:
-    """The status code, or None under a trace."""
-    traced = isinstance(solution.value, jax.core.Tracer)
-    return None if traced else np.asarray(solution.status.code).item()
-
-
-@kernel
-def _kernel(
-    blocks: Blocks,
-    init: Array | None,
-    tol: Array | None,
-    max_steps: Array | None,
-    *,
-    for_r: bool,
-    continuous: bool,
-    method: Method,
-    history: int | None,
-    rescue: bool,
-) -> tuple[Solution, Log | None]:
-    blocks = blocks if method.uses_factors else to_dense(blocks)
-    facts = survey(blocks, continuous, for_r)
-    equation, scale = build_equation(blocks, facts, for_r)
-    if init is not None:
-        init = (init.T if for_r else init).astype(scale.dtype)
-    limit = jnp.asarray(method.default_steps if max_steps is None else max_steps)
-    problem = Problem(equation, scale, blocks, facts, init, tol, limit, for_r, rescue)
-    outcome = method.run(lax.stop_gradient(problem), Log.empty(history, scale))
-
-    status = first_failure(facts.status, outcome.status)
-    recurrence = _recurrence(facts, for_r)
-    x = as_solution(equation, nan_unless(status.ok, outcome.x), recurrence == 1)
-    value = equation.matrix(x)
-    # Rounding can leave a zero just below 0. Lifting it must not lose its derivative.
-    value = nan_unless(status.ok, value - lax.stop_gradient(jnp.minimum(value, 0)))
-    residual, drift = nan_unless(facts.status.ok, (outcome.residual, facts.drift))
-    log = outcome.log
-    solution = Solution(
-        value.T if for_r else value,
-        status,
-        residual,
-        log.steps,
-        log.factorizations,
-        drift,
-        recurrence,
-    )
-    return solution, log if history else None
-
-
-def _recurrence(facts: Survey, for_r: bool) -> Array:
-    by_drift = 1 + (-facts.lowest if for_r else facts.highest)
-    valid = jnp.where(facts.stochastic, by_drift, RECURRENCE.index("substochastic"))
-    return jnp.where(facts.status.ok, valid, RECURRENCE.index("unknown"))
-
-
-def _check_options(m: int, method: Any, init: Any, tol: Any, max_steps: Any) -> Array | None:
+def _request(given: BlocksLike, *, for_r: bool, continuous: bool, **options: Any) -> Request:
+    """Check the shapes and the options, and choose the method."""
+    request = Request(as_blocks(given, continuous), for_r, bool(continuous), **options)
+    method, init, tol, max_steps = request.method, request.init, request.tol, request.max_steps
+    length, m = dimensions(request.blocks)
     if method is not None and not isinstance(method, Method):
         raise ValueError(
             "method must be NewtonShamanskii(), CyclicReduction(), FixedPoint(), ClosedForm() "
@@ -193,26 +132,82 @@ def _check_options(m: int, method: Any, init: Any, tol: Any, max_steps: Any) -> 
     if tol is not None and not is_traced(tol) and not 0 <= tol < math.inf:
         raise ValueError(f"tol must be a finite number, at least 0, got {tol}")
     if max_steps is not None and not is_traced(max_steps):
-        whole = hasattr(max_steps, "__index__")
-        if not whole or max_steps < 0:
-            raise ValueError(f"max_steps must be a whole number, at least 0, got {max_steps}")
-    if init is None:
-        return None
-    if method is not None and not method.takes_init:
-        raise ValueError(f"{method} takes no init; use NewtonShamanskii, or the default method")
-    init = as_real(init.value if isinstance(init, Solution) else init, "init")
-    if init.shape != (m, m):
-        raise ValueError(f"init must have the shape of a block, {(m, m)}, got {init.shape}")
-    return init
+        max_steps = whole_number("max_steps", max_steps, 0)
+    if init is not None:
+        if method is not None and not method.takes_init:
+            raise ValueError(f"{method} takes no init; use NewtonShamanskii, or the default method")
+        init = as_real(init.value if isinstance(init, Solution) else init, "init")
+        if init.shape != (m, m):
+            raise ValueError(f"init must have the shape of a block, {(m, m)}, got {init.shape}")
+    request._set(method=method or _default_method(length, init), init=init, max_steps=max_steps)
+    return request
 
 
-def _history_length(m: int, max_steps: int) -> int:
-    if (max_steps + 1) * m * m > _MOST_HISTORY_ENTRIES:
-        raise ValueError(
-            f"a history of {max_steps} steps with {m} phases is past the limit of "
-            f"{_MOST_HISTORY_ENTRIES} entries; lower max_steps"
-        )
-    return max_steps + 1
+def _default_method(length: int, init: Array | None) -> Method:
+    if length == 2:
+        return ClosedForm()
+    if init is not None:
+        return NewtonShamanskii(reuse=None)
+    return CyclicReduction() if length == 3 else GoodStartFirst()
+
+
+class _Report(NamedTuple):
+    solution: Solution
+    doubtful: Array | None  # whether its small residual may hide a large error
+    log: Any
+
+    @property
+    def status(self) -> Status:
+        return self.solution.status
+
+
+def _solve(request: Request) -> Solution:
+    """Run the method. On concrete values, raise its failure or look into a doubtful success."""
+    solution, doubtful, _ = (
+        in_two_stages(_run, request) if request.method.has_rescue else _run(request)
+    )
+    if not isinstance(solution.value, jax.core.Tracer):
+        if np.asarray(solution.status.code) != 0:
+            refuse_invalid(solution.status, request.blocks, request.continuous)
+            raise ConvergenceError(_explain(solution, request.method))
+        if doubtful is not None and request.tol is None and np.asarray(doubtful):
+            solution = replace(solution, value=refined(request, solution.value))
+    return solution._answering(request)
+
+
+@kernel
+def _run(request: Request) -> _Report:
+    if not request.method.uses_factors:
+        request = replace(request, blocks=to_dense(request.blocks))
+    problem = Problem.of(request)
+    facts, equation, fixed = problem.facts, problem.equation, lax.stop_gradient(problem)
+    outcome = request.method.run(fixed, Log.with_room(request.history, like=fixed.scale))
+
+    status = first_failure(facts.status, outcome.status)
+    recurrence = _recurrence(facts, for_r=request.for_r)
+    critical = recurrence == RECURRENCE.index("null recurrent")
+    value = equation.matrix(as_solution(equation, nan_unless(status.ok, outcome.x), critical))
+    # Rounding can leave a zero just below 0. Lifting it must not lose its derivative.
+    value = nan_unless(status.ok, value - lax.stop_gradient(jnp.minimum(value, 0)))
+    solution = Solution(
+        value=value.T if request.for_r else value,
+        status=status,
+        residual=nan_unless(facts.status.ok, outcome.residual),
+        steps=outcome.log.steps,
+        factorizations=outcome.log.factorizations,
+        drift=nan_unless(facts.status.ok, facts.drift),
+        recurrence_code=recurrence,
+    )
+    # Cyclic reduction subtracts nothing, so it is accurate however slow a mode is.
+    is_safe = isinstance(request.method, CyclicReduction | ClosedForm)
+    doubtful = None if is_safe else is_doubtful(fixed, outcome.x, outcome.residual)
+    return _Report(solution, doubtful, outcome.log if request.history else None)
+
+
+def _recurrence(facts: Survey, *, for_r: bool) -> Array:
+    by_drift = 1 + (-facts.lowest if for_r else facts.highest)
+    valid = jnp.where(facts.stochastic, by_drift, RECURRENCE.index("substochastic"))
+    return jnp.where(facts.status.ok, valid, RECURRENCE.index("unknown"))
 
 
 def _explain(solution: Solution, method: Method) -> str:

@@ -1,12 +1,12 @@
 """What one look at the blocks tells: whether they are valid, and where the level drifts."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.arrays import epsilon, full_precision, sum_tolerance
+from jaxmc.arrays import epsilon, sum_tolerance
+from jaxmc.compiling import kernel
 from jaxmc.equations.blocks import (
     Blocks,
     BlocksLike,
@@ -18,12 +18,11 @@ from jaxmc.equations.blocks import (
 )
 from jaxmc.linalg.stationary import as_stationary, closed_classes, limiting_matrix, vanishing_rate
 from jaxmc.pytree import Pytree
+from jaxmc.stacks import diagnose
 from jaxmc.status import Status, first_failure, is_traced, nan_unless
 
 # A negative entry or a net drift within this many roundings of its terms counts as 0.
 _ROUNDINGS = 32
-# Rows that miss their sum by no more than this were probably typed to a few decimals.
-_TYPED = 1e-2
 
 
 class Survey(Pytree):
@@ -41,7 +40,7 @@ class Survey(Pytree):
     highest: Int[Array, ""]  # and at its highest
 
 
-def survey(blocks: Blocks, continuous: bool, for_r: bool = False) -> Survey:
+def survey(blocks: Blocks, continuous: bool, *, for_r: bool = False) -> Survey:
     """Check the values and find the drift. With `for_r`, a low drift is the unstable kind."""
     total, sums, local = _summarise(blocks)
     jumps = np.arange(len(sums), dtype=total.dtype) - 1
@@ -56,36 +55,39 @@ def survey(blocks: Blocks, continuous: bool, for_r: bool = False) -> Survey:
     net, gross = limit @ fixed(up - down), limit @ fixed(up + down)
     noise = _ROUNDINGS * epsilon(total.dtype) * gross
 
-    # One reduction answers all the questions, since each one separately would add to compile time.
-    answers = jnp.stack(
-        [
-            jnp.isfinite(lost),
-            _nonnegative(fixed(blocks), continuous, unit),
-            -lost <= rounding + sum_tolerance(total.dtype) * outflow,
-            losses == 0,
-            stationary > 0,
-            net < -noise,
-            net <= noise,
-            net >= -noise,
-            net > noise,
-        ]
-    ).all(1)
-    finite, nonnegative, bounded, stochastic, recurrent, below, not_above, not_below, above = (
-        answers
-    )
+    questions = {
+        "finite": jnp.isfinite(lost),
+        "nonnegative": _nonnegative(fixed(blocks), continuous, unit),
+        "bounded": -lost <= rounding + sum_tolerance(total.dtype) * outflow,
+        "stochastic": losses == 0,
+        "recurrent": stationary > 0,
+        "falls": net < -noise,
+        "never_rises": net <= noise,
+        "never_falls": net >= -noise,
+        "rises": net > noise,
+    }
+    # One reduction answers them all, since each one separately would add to compile time.
+    every = dict(zip(questions, jnp.stack([*questions.values()]).all(1), strict=True))
     status = first_failure(
-        (finite, Status.NOT_FINITE), (nonnegative, Status.NEGATIVE), (bounded, Status.ROW_SUMS)
+        (every["finite"], Status.NOT_FINITE),
+        (every["nonnegative"], Status.NEGATIVE),
+        (every["bounded"], Status.ROW_SUMS),
     )
-    lowest = above.astype(jnp.int32) - ~not_below
-    highest = (~not_above).astype(jnp.int32) - below
 
     # Only recurrent phases speak for a class; the others average over several.
     worst = jnp.argmax(jnp.where(stationary > 0, -net if for_r else net, -jnp.inf))
     p = as_stationary(total, limit[worst])
-    rho = (p @ up) / (p @ down) if continuous else 1 + p @ (up - down)
-    rates, classes = outflow + losses, closed_classes(limit)
     return Survey(
-        status, rates, losses, stationary, stochastic, recurrent, classes, rho, lowest, highest
+        status=status,
+        rates=outflow + losses,
+        losses=losses,
+        stationary=stationary,
+        stochastic=every["stochastic"],
+        recurrent_phases=every["recurrent"],
+        classes=closed_classes(limit),
+        drift=(p @ up) / (p @ down) if continuous else 1 + p @ (up - down),
+        lowest=every["rises"].astype(jnp.int32) - ~every["never_falls"],
+        highest=(~every["never_rises"]).astype(jnp.int32) - every["falls"],
     )
 
 
@@ -96,16 +98,19 @@ def drift(blocks: BlocksLike, *, continuous: bool = False) -> Float[Array, ""]:
     In continuous time it is the ratio p sum_(i > 1) (i - 1) A_i 1 / p A_0 1, which has the same
     threshold and no unit. With several closed classes of phases it is the largest of their
     drifts. Mass that substochastic blocks lose is counted as staying in place.
+
+    Example:
+        >>> float(jaxmc.drift([[[0.25]], [[0.25]], [[0.5]]]))
+        1.25
     """
     blocks = as_blocks(blocks, continuous)
-    value, status = _drift(blocks, continuous)
+    value, status = _drift(blocks, continuous=bool(continuous))
     refuse_invalid(status, blocks, continuous)
     return value
 
 
-@jax.jit(static_argnums=1)
-@full_precision
-def _drift(blocks: Blocks, continuous: bool) -> tuple[Array, Status]:
+@kernel
+def _drift(blocks: Blocks, *, continuous: bool) -> tuple[Array, Status]:
     facts = survey(blocks, continuous)
     return nan_unless(facts.status.ok, facts.drift), facts.status
 
@@ -168,40 +173,4 @@ def refuse_invalid(status: Status, blocks: Blocks, continuous: bool) -> None:
     if is_traced(status) or int(status) == 0:
         return
     if status == Status.NOT_FINITE or status == Status.NEGATIVE or status == Status.ROW_SUMS:
-        raise ValueError(_diagnose(status, np.asarray(to_dense(blocks)), continuous))
-
-
-def _diagnose(status: Status, stack: np.ndarray, continuous: bool) -> str:
-    if status == Status.NOT_FINITE:
-        i, row, column = np.unravel_index(np.argmin(np.isfinite(stack)), stack.shape)
-        return f"A_{i} has {stack[i, row, column]} at row {row}, column {column}: it must be finite"
-    totals, target = stack.sum((0, 2)), 0 if continuous else 1
-    sizes = np.abs(stack).sum((0, 2)) + np.finfo(stack.dtype).tiny
-    if status == Status.ROW_SUMS:
-        row = np.argmax((totals - target) / sizes)
-        excess = totals[row] - target
-        if continuous and np.allclose(totals, 1, atol=_TYPED):
-            cure = "these look like probabilities; drop continuous=True"
-        elif continuous:
-            cure = "the diagonal of A_1 must be minus the sum of the row's other rates"
-        elif excess <= _TYPED:
-            cure = "if that is rounding, renormalise with A / A.sum((0, 2))[:, None]"
-        elif np.allclose(stack.sum((0, 1)), 1, atol=_TYPED):
-            cure = "the columns sum to 1, so transpose each block"
-        else:
-            cure = "the probabilities in a row of A_0 + ... + A_N can add up to at most 1"
-        found = f"{totals[row]:.12g}, which is {excess:.2g} above {target}"
-        return f"row {row} of the blocks sums to {found}: {cure}"
-    moves = stack.copy()
-    np.fill_diagonal(moves[1], 0)
-    is_generator = not continuous and moves.min() >= 0 and (totals <= _TYPED * sizes).all()
-    suspects = moves if continuous else stack
-    i, row, column = np.unravel_index(np.argmin(suspects / sizes[:, None]), stack.shape)
-    found = (
-        f"A_{i} has the negative entry {stack[i, row, column]:.6g} at row {row}, column {column}"
-    )
-    if is_generator:
-        return f"{found}, and the rows sum to 0; pass continuous=True for generator blocks"
-    if continuous:
-        return f"{found}: only the diagonal of A_1 may be negative"
-    return f"{found}: probabilities must be at least 0"
+        raise ValueError(diagnose(status, np.asarray(to_dense(blocks)), continuous))

@@ -45,7 +45,8 @@ class Interpolation(Pytree):
     def solve(self, e: Float[Array, "p q"]) -> Float[Array, "p q"]:
         """Approximately, the X with sum_j B_j X C^j = E."""
         p, q = e.shape
-        return product(self.left.reshape(-1, p), e).reshape(p, -1) @ self.right.reshape(-1, q)
+        lefts = product(self.left.reshape(-1, p), e.astype(self.left.dtype))
+        return (lefts.reshape(p, -1) @ self.right.reshape(-1, q)).astype(e.dtype)
 
     def transpose(self) -> "Interpolation":
         """The solver of the adjoint equation."""

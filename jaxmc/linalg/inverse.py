@@ -6,8 +6,12 @@ matrices are M-matrices, which need no pivoting, and then elimination is as fast
 Every function here accepts leading batch axes.
 """
 
+import math
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -16,7 +20,7 @@ from jaxmc.arrays import full_precision
 Matrices = Float[Array, "*batch m m"]
 
 # Up to this order, rank-one updates beat matrix products (measured on an AVX-512 CPU).
-_PANEL = 32
+_LEAF = 32
 
 
 @jax.custom_jvp
@@ -89,41 +93,48 @@ def _sojourn_times_jvp(
 
 
 def _eliminate(matrix: Array, row_sums: Array | None) -> Array:
-    """Invert a panel of columns at a time, so that most of the work is in matrix products.
-
-    With `row_sums`, each pivot comes from the rest of its row, and the diagonal is not read.
-    """
+    """With `row_sums`, each pivot comes from the rest of its row, and the diagonal is not read."""
     m = matrix.shape[-1]
-    if m <= _PANEL:
+    if m <= _LEAF:
         return _eliminate_columns(matrix, row_sums)
-    panels = -(-m // _PANEL)
-    width = -(-m // panels)
-    index = jnp.arange(panels * width)
-    padding = [(0, 0)] * (matrix.ndim - 2) + [(0, len(index) - m)] * 2
-    work = jnp.pad(matrix, padding) + jnp.diag(index >= m).astype(matrix.dtype)
+    # Pad with I to an order that can be halved all the way down to a leaf.
+    extra = -m % 2 ** math.ceil(math.log2(m / _LEAF))
+    padding = [(0, 0)] * (matrix.ndim - 2) + [(0, extra)] * 2
+    if extra:
+        matrix = jnp.pad(matrix, padding) + np.diag(np.arange(m + extra) >= m)
     if row_sums is not None:
         row_sums = jnp.pad(row_sums, padding[:-1], constant_values=1)
+    return _eliminate_halves(matrix, row_sums)[..., :m, :m]
 
-    def eliminate(k: Array, state: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
-        work, sums = state
-        start = k * width
-        rows = lax.dynamic_slice_in_dim(work, start, width, -2)
-        columns = lax.dynamic_slice_in_dim(work, start, width, -1)
-        block = lax.dynamic_slice_in_dim(rows, start, width, -1)
-        unit = (index == start + jnp.arange(width)[:, None]).astype(work.dtype)
-        inside = (index >= start) & (index < start + width)
-        if sums is None:
-            pivot = _eliminate_columns(block, None)
-        else:
-            own = lax.dynamic_slice_in_dim(sums, start, width, -1)
-            later = jnp.where(index >= start + width, rows, 0).sum(-1)
-            pivot = _eliminate_columns(block, own - later)
-            sums = sums - (columns @ (pivot @ own[..., None]))[..., 0]
-        rows = pivot @ jnp.where(inside, unit, rows)
-        columns = jnp.where(inside[:, None], -unit.T, columns)
-        return jnp.where(inside | inside[:, None], 0, work) - columns @ rows, sums
 
-    return lax.fori_loop(0, panels, eliminate, (work, row_sums))[0][..., :m, :m]
+class _Halves(NamedTuple):
+    """The matrix [[a, b], [c, d]], and the row sums of its upper and lower half."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    sums: Any
+
+
+def _eliminate_halves(matrix: Array, row_sums: Array | None) -> Array:
+    """Pivot on one half and then on the other, so that most of the work is in large products.
+
+    The halves trade places after each turn, which lets one copy of the code serve both.
+    """
+
+    def pivot(turn: Array, work: _Halves) -> _Halves:
+        a, b, c, d, sums = work
+        # On the second turn, b holds part of the inverse, and no longer counts in a row's sum.
+        a = _eliminate(a, sums and sums[0] - (turn == 0) * b.sum(-1))
+        b, c_a = -(a @ b), c @ a
+        sums = sums and (sums[1] - (c_a * sums[0][..., None, :]).sum(-1), sums[0])
+        return _Halves(a=d + c @ b, b=c_a, c=b, d=a, sums=sums)
+
+    quarters = (part for half in jnp.split(matrix, 2, -2) for part in jnp.split(half, 2, -1))
+    sums = None if row_sums is None else tuple(jnp.split(row_sums, 2, -1))
+    a, b, c, d, _ = lax.fori_loop(0, 2, pivot, _Halves(*quarters, sums=sums))
+    return jnp.block([[a, b], [c, d]])
 
 
 def _eliminate_columns(matrix: Array, row_sums: Array | None) -> Array:

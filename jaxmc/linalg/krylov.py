@@ -1,6 +1,7 @@
 """Generalised conjugate residuals: an approximate solver of a linear equation, made exact."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +15,16 @@ Linear = Callable[[Array], Array]
 _DIRECTIONS = 24
 # A step that leaves more than this share of the residual passes the turn on.
 _LITTLE_GAIN = 0.7
+
+
+class _Cycle(NamedTuple):
+    """Each vector is stacked on its image under `apply`, so that one update serves both."""
+
+    k: Array  # the directions so far
+    turn: Array
+    length: Array  # of the residual
+    current: Array  # x, and minus its residual
+    basis: Array
 
 
 def norm(x: Array) -> Array:
@@ -32,28 +43,26 @@ def conjugate_residuals(
     """
     size = min(_DIRECTIONS, 2 * e.size)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        k, _, length, *_ = state
-        return (k < size) & (length > goal)
+    def unfinished(state: _Cycle) -> Array:
+        return (state.k < size) & (state.length > goal)
 
-    # Each vector h is stacked on apply(h), so that one update serves both.
-    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, turn, length, current, basis = state
-        direction = approximate(turn, current[1].reshape(e.shape))
+    def extend(state: _Cycle) -> _Cycle:
+        direction = approximate(state.turn, state.current[1].reshape(e.shape))
         raw = jnp.stack([direction, apply(direction)]).reshape(2, -1)
-        new = lax.fori_loop(0, k, lambda i, new: _reject(new, basis[i]), raw)
+        new = lax.fori_loop(0, state.k, lambda i, new: _reject(new, state.basis[i]), raw)
         # A direction that overflowed, or that repeats the earlier ones, is left out.
         is_new = norm(new[1]) > epsilon(e.dtype) ** 0.5 * norm(raw[1])
         new = jnp.where(is_new, new / norm(new[1]), 0)
-        current = _reject(current, new)
-        turn += norm(current[1]) > _LITTLE_GAIN * length
-        basis = lax.dynamic_update_index_in_dim(basis, new, k, 0)
-        return k + 1, turn, norm(current[1]), current, basis
+        current = _reject(state.current, new)
+        length = norm(current[1])
+        turn = state.turn + (length > _LITTLE_GAIN * state.length)
+        basis = lax.dynamic_update_index_in_dim(state.basis, new, state.k, 0)
+        return _Cycle(k=state.k + 1, turn=turn, length=length, current=current, basis=basis)
 
     zero, basis = jnp.int32(0), jnp.zeros((size, 2, e.size), e.dtype)
     current = jnp.stack([jnp.zeros_like(e), -e]).reshape(2, -1)
-    start: tuple[Array, ...] = (zero, zero, norm(e), current, basis)
-    return lax.while_loop(unfinished, extend, start)[3][0].reshape(e.shape)
+    start = _Cycle(k=zero, turn=zero, length=norm(e), current=current, basis=basis)
+    return lax.while_loop(unfinished, extend, start).current[0].reshape(e.shape)
 
 
 def _reject(pair: Array, unit: Array) -> Array:

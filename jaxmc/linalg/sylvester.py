@@ -11,13 +11,15 @@ with two terms however nearly singular it is.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.arrays import epsilon
 from jaxmc.linalg.interpolation import Interpolation
-from jaxmc.linalg.krylov import conjugate_residuals
+from jaxmc.linalg.krylov import conjugate_residuals, norm
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import Series, product
 from jaxmc.linalg.stein import Stein
@@ -25,6 +27,14 @@ from jaxmc.pytree import Pytree, static
 
 # The preconditioners, and their use in turn. Only the first keeps the zeros of a periodic X.
 PERIODIC, COUPLED, INTERPOLATED, IN_TURN = range(4)
+# The backward error to reach, in roundings, and the restarts before giving up.
+_GOAL, _CYCLES = 64, 60
+
+
+class _Restart(NamedTuple):
+    cycles: Array
+    x: Array
+    residual: Array
 
 
 class Sylvester(Pytree):
@@ -41,6 +51,27 @@ class Sylvester(Pytree):
     def transpose(self) -> "Sylvester":
         """The adjoint map."""
         return Sylvester(self.b.mT, self.c.T, self.fast.transpose(), self.invert)
+
+    def solve(self, e: Float[Array, "p q"]) -> tuple[Array, Bool[Array, ""]]:
+        """X, and whether it is within rounding. Interpolation alone is nearly always enough."""
+        # Scaling keeps the norms of a tiny or huge E from leaving the floating-point range.
+        size = jnp.abs(e).max()
+        e = e / jnp.where(size > 0, size, 1)
+
+        def goal(state: _Restart) -> Array:
+            return _GOAL * epsilon(e.dtype) * (norm(e) + norm(state.x))
+
+        def unfinished(state: _Restart) -> Array:
+            return (state.cycles < _CYCLES) & (norm(state.residual) > goal(state))
+
+        def restart(state: _Restart) -> _Restart:
+            robust = jnp.where(state.cycles % 2 == 1, IN_TURN, PERIODIC)
+            mode = jnp.where((state.cycles > 0) & unfinished(state), robust, INTERPOLATED)
+            x = state.x + self.cycle(state.residual, goal(state) / 2, mode)
+            return _Restart(state.cycles + 1, x, residual=e - self(x))
+
+        end = lax.while_loop(unfinished, restart, _Restart(jnp.int32(0), jnp.zeros_like(e), e))
+        return size * end.x, norm(end.residual) <= goal(end)
 
     def cycle(self, e: Array, goal: Array, mode: Array) -> Float[Array, "p q"]:
         """One Krylov cycle toward a residual of `goal`, preconditioned as `mode` says."""

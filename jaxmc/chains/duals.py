@@ -14,7 +14,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import as_real, epsilon, full_precision, sum_tolerance
+from jaxmc.arrays import as_real, epsilon, sum_tolerance
+from jaxmc.compiling import kernel
 from jaxmc.equations.blocks import BlocksLike, as_blocks, to_dense
 from jaxmc.equations.survey import refuse_invalid, survey
 from jaxmc.linalg.inverse import inverse, pivoted_inverse, with_diagonal
@@ -27,12 +28,22 @@ _NEWTON_STEPS = 3
 
 
 def ramaswami_dual(blocks: BlocksLike, *, continuous: bool = False) -> Float[Array, "n m m"]:
-    """The blocks of the time-reversed chain, which has the same drift. It is its own inverse."""
+    """The blocks of the time-reversed chain, which has the same drift. It is its own inverse.
+
+    Example:
+        >>> jaxmc.ramaswami_dual([[[0.25]], [[0.25]], [[0.5]]]).ravel().tolist()
+        [0.25, 0.25, 0.5]
+    """
     return _dual(blocks, continuous, "ramaswami")[0]
 
 
 def bright_dual(blocks: BlocksLike, *, continuous: bool = False) -> Float[Array, "n m m"]:
-    """The blocks of Bright's dual, whose drift is on the other side of 1. It is its own inverse."""
+    """The blocks of Bright's dual, whose drift is on the other side of 1. It is its own inverse.
+
+    Example:
+        >>> jaxmc.bright_dual([[[0.25]], [[0.25]], [[0.5]]]).ravel().round(6).tolist()
+        [0.5, 0.25, 0.25]
+    """
     return _dual(blocks, continuous, "bright")[0]
 
 
@@ -43,19 +54,30 @@ def from_dual(
     *,
     continuous: bool = False,
 ) -> Float[Array, "m m"]:
-    """The R of `blocks` if `value` is the G of their dual, and their G if it is the dual's R."""
+    """The R of `blocks` if `value` is the G of their dual, and their G if it is the dual's R.
+
+    Example:
+        >>> blocks = [[[0.25]], [[0.25]], [[0.5]]]
+        >>> jaxmc.from_dual(blocks, jaxmc.solve_g(jaxmc.ramaswami_dual(blocks)).value).round(6)
+        Array([[0.5]], dtype=float64)
+    """
     if dual not in ("ramaswami", "bright"):
         raise ValueError(f'dual must be "ramaswami" or "bright", got {dual!r}')
     _, eta, w = _dual(blocks, continuous, dual)
     matrix = as_real(value, "value")
     if matrix.shape != (len(w), len(w)):
         raise ValueError(f"value must have the shape of a block, {w.shape * 2}, got {matrix.shape}")
+    return _from_dual(matrix, eta, w)
+
+
+@kernel
+def _from_dual(matrix: Array, eta: Array, w: Array) -> Array:
     return eta * _reverse(matrix, w)
 
 
 def _dual(given: BlocksLike, continuous: bool, kind: str) -> tuple[Array, Array, Array]:
     blocks = to_dense(as_blocks(given, continuous))
-    result, status = _kernel(blocks, continuous, kind == "bright")
+    result, status = _kernel(blocks, continuous=bool(continuous), bright=kind == "bright")
     refuse_invalid(status, blocks, continuous)
     if is_traced(status) or status.ok:
         return result
@@ -71,10 +93,9 @@ def _dual(given: BlocksLike, continuous: bool, kind: str) -> tuple[Array, Array,
     )
 
 
-@jax.jit(static_argnums=(1, 2))
-@full_precision
+@kernel
 def _kernel(
-    blocks: Array, continuous: bool, bright: bool
+    blocks: Array, *, continuous: bool, bright: bool
 ) -> tuple[tuple[Array, Array, Array], Status]:
     facts = survey(blocks, continuous)
     others = blocks[0].sum(1) + blocks[2:].sum((0, 2))

@@ -1,0 +1,127 @@
+"""The method `NewtonShamanskii`: the iteration under each policy in turn, until one succeeds."""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxmc.equations.certificate import is_minimal
+from jaxmc.equations.equation import Dense
+from jaxmc.equations.fixed_point import cheap_start
+from jaxmc.equations.method import Method, Outcome
+from jaxmc.equations.newton_shamanskii import newton_shamanskii
+from jaxmc.equations.point import Log, Point
+from jaxmc.equations.policy import ATTEMPTS, Policy
+from jaxmc.equations.problem import Problem
+from jaxmc.equations.shift import Shift
+from jaxmc.equations.stepper import Stepper, by_interpolation, by_schur
+from jaxmc.equations.stop import Stop
+from jaxmc.status import Status, first_failure
+
+_FACTORS = {"interpolation": by_interpolation, "schur": by_schur}
+
+
+class _Attempt(NamedTuple):
+    number: Array  # its row in `ATTEMPTS`
+    start: Point
+    certified: Array  # whether the one before it found the minimal solution
+    end: Point  # where that one stopped
+
+
+@dataclasses.dataclass(frozen=True)
+class NewtonShamanskii(Method):
+    """Newton's method, with each factorisation of the derivative reused for several steps.
+
+    From 0, with exact steps and no shift, the iterates rise to the minimal solution (P.-C. Guo,
+    "A fast Newton-Shamanskii iteration for M/G/1-type and GI/M/1-type Markov chains").
+
+    Args:
+        reuse: steps for each factorisation. 1 is Newton's method. None keeps a factorisation
+            for as long as the residual falls fast.
+        step: "interpolation" is approximate, cubic in m, and runs on any device. Where it stalls,
+            Krylov steps take over. "schur" is the paper's: exact, quartic, and for the CPU only.
+        shift: use the root at 1 for the last steps, which gives full accuracy near drift 1.
+
+    Example:
+        >>> jaxmc.NewtonShamanskii(reuse=2, step="schur", shift=False).reuse  # as in the paper
+        2
+    """
+
+    reuse: int | None = 3
+    step: Literal["interpolation", "schur"] = "interpolation"
+    shift: bool = True
+
+    has_rescue: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        whole = hasattr(self.reuse, "__index__") and not isinstance(self.reuse, bool)
+        if self.reuse is not None and not (whole and self.reuse >= 1):
+            raise ValueError(f"reuse must be a whole number from 1 up, or None, got {self.reuse!r}")
+        if self.step not in _FACTORS:
+            raise ValueError(f'step must be "interpolation" or "schur", got {self.step!r}')
+
+    def run(self, problem: Problem, log: Log) -> Outcome:
+        shift, init = Shift.of(problem, enabled=self.shift), problem.request.init
+        if init is None:
+            return self.resume(problem, shift, problem.equation.zero(), is_guess=False, log=log)
+        guess = (init.T if problem.request.for_r else init).astype(problem.scale.dtype)
+        return self.resume(problem, shift, problem.equation.unknown(guess), is_guess=True, log=log)
+
+    def resume(
+        self, problem: Problem, shift: Shift, x: Array | Point, is_guess: Any, log: Log
+    ) -> Outcome:
+        """Iterate from x, which is either a guess or an iterate on the paper's rising path."""
+        factors_at, exact = _FACTORS[self.step](problem, shift), self.step == "schur"
+        policies = [p for p in ATTEMPTS.values() if problem.rescue or not p.starts_with_krylov]
+        table = jax.tree.map(lambda *column: jnp.asarray(column), *policies)
+
+        def unfinished(attempt: _Attempt) -> Array:
+            has_steps = (attempt.start.log.steps < problem.max_steps) | attempt.end.is_unseen
+            more = (attempt.number < len(policies)) & has_steps
+            return problem.facts.status.ok & ~attempt.certified & more
+
+        def run_attempt(attempt: _Attempt) -> _Attempt:
+            policy = Policy(*(column[attempt.number] for column in table))
+            start = replace(
+                attempt.start,
+                shifted=policy.is_guess & shift.active,
+                krylov=policy.starts_with_krylov & (not exact),
+                hopeless=~unfinished(attempt),  # under `vmap`, finished members run along
+            )
+            stepper = Stepper(problem, shift, policy, factors_at, exact)
+            end = newton_shamanskii(start, stepper, Stop(problem, policy, self.reuse, exact))
+            certified = is_minimal(
+                problem, end.x, solved=end.solved, on_identity=end.shifted & shift.conclusive
+            )
+            again = Point.unseen(jnp.zeros_like(end.x), end.log)
+            return _Attempt(attempt.number + 1, start=again, certified=certified, end=end)
+
+        start = x if isinstance(x, Point) else Point.unseen(x, log)
+        number, no = jnp.where(is_guess, 0, 1).astype(jnp.int32), jnp.asarray(False)
+        first = _Attempt(number, start, certified=no, end=Point.unseen(start.x, log))
+        _, _, certified, end = lax.while_loop(unfinished, run_attempt, first)
+        failure = first_failure(
+            (end.log.steps < problem.max_steps, Status.MAX_STEPS), Status.BREAKDOWN
+        )
+        return Outcome(end.x, end.residual, first_failure((certified, failure)), end.log)
+
+
+@dataclasses.dataclass(frozen=True)
+class GoodStartFirst(NewtonShamanskii):
+    """The default: start from the shift's guess, improved by fixed-point steps if they are cheap.
+
+    On low-rank factors they would cost as much as Newton's.
+    """
+
+    reuse: int | None = None
+
+    def run(self, problem: Problem, log: Log) -> Outcome:
+        shift = Shift.of(problem)
+        start = Point.unseen(shift.guess(problem.equation), log)
+        if isinstance(problem.equation, Dense):
+            start = cheap_start(problem, shift, start)
+        return self.resume(problem, shift, start, is_guess=shift.recurrent, log=log)

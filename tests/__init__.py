@@ -1,0 +1,1 @@
+"""A package, so that the `tests` which Ciw installs cannot stand in for it."""
