@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from jaxmc.arrays import epsilon, full_precision
 from jaxmc.chains.fluid_integral import DOUBLINGS, integral
 from jaxmc.equations import solve_r
-from jaxmc.equations.cyclic_reduction import _Censored, _reduce
+from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
 from jaxmc.status import Status
 
@@ -94,14 +94,14 @@ def discounted_returns(
     up, local, down = _as_qbd(rates, np.where(rises, 1, -1).astype(rates.dtype), rises)
     small = epsilon(rates.dtype) * abs(down).max()
 
-    def unfinished(state: tuple[Array, _Censored]) -> Array:
+    def unfinished(state: tuple[Array, Censored]) -> Array:
         count, chain = state
         return (count < DOUBLINGS) & (abs(chain.moves[1]).sum(1).max() > small)
 
-    def step(state: tuple[Array, _Censored]) -> tuple[Array, _Censored]:
-        return state[0] + 1, _reduce(state[1])[0]
+    def step(state: tuple[Array, Censored]) -> tuple[Array, Censored]:
+        return state[0] + 1, censor(state[1])[0]
 
-    first = _Censored(jnp.stack([down, up]), local, local, losses, losses)
+    first = Censored(jnp.stack([down, up]), local, local, losses, losses)
     count, chain = lax.while_loop(unfinished, step, (jnp.int32(0), first))
     times = sojourn_times(chain.first_local, down.sum(1) + chain.first_losses)
     return jnp.where(count < DOUBLINGS, up[:rising] @ times[:, rising:], jnp.nan)

@@ -80,7 +80,7 @@ def evolve(
         generator * h,
         jnp.concatenate([jnp.ones(m, dtype), rest]),
     )
-    scaled, log_scale, absorbed = (part[m:] for part in _square_and_apply(rows, steps))
+    scaled, log_scale, absorbed = (part[m:] for part in square_and_apply(rows, steps))
 
     # Past the last level, all that can still be told is that the mass has gone, and how fast.
     gone = jnp.exp(log_scale) == 0
@@ -140,7 +140,7 @@ def _taylor(rows: Array, generator: Array, times: Array) -> Evolution:
     return Evolution(total[:, :m], jnp.zeros_like(times), total[:, m])
 
 
-def _square_and_apply(rows: Evolution, steps: Array) -> Evolution:
+def square_and_apply(rows: Evolution, steps: Array) -> Evolution:
     """Multiply the rows after the first m by the matrix in the first m, `steps` times each."""
     m = rows.scaled.shape[1]
     in_matrix = jnp.arange(len(rows.scaled)) < m

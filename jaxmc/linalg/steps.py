@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
-from jaxmc.linalg.exponential import Evolution, _square_and_apply
+from jaxmc.linalg.exponential import Evolution, square_and_apply
 from jaxmc.linalg.inverse import sojourn_times
 from jaxmc.pytree import Pytree
 
@@ -120,7 +120,7 @@ class DenseSteps(Steps):
         m = len(self.start)
         rows = jnp.vstack([self.moves, jnp.broadcast_to(self.start, (len(k), m))])
         first = Evolution(rows, jnp.zeros_like(rows[:, 0]), jnp.pad(self.exits, (0, len(k))))
-        moved = _square_and_apply(first, jnp.minimum(k, _MOST_STEPS))
+        moved = square_and_apply(first, jnp.minimum(k, _MOST_STEPS))
         return Evolution(*(part[m:] for part in moved))
 
 

@@ -7,6 +7,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
+from jaxmc.arrays import epsilon
 from jaxmc.chains.distribution import measure
 from jaxmc.linalg import inverse, sojourn_times, with_diagonal
 from jaxmc.linalg.exponential import evolve
@@ -61,8 +62,12 @@ class MatrixExponentialTime(TimeDistribution):
         h = times @ end
         moved = (self.moves * (h - h[:, None])).sum(1)
         h += lax.stop_gradient(times @ (end + moved - self.exits * h + self.returns @ h))
-        mass = self.start @ h
-        return size * mass, self.start * h / mass, K * h / h[:, None], end / h
+        # With many idle servers `start` underflows. Any law serves for a time that never comes.
+        unit = lax.stop_gradient(self.start.sum())
+        is_real = unit > jnp.finfo(self.dtype).tiny / epsilon(self.dtype)
+        start = jnp.where(is_real, self.start / jnp.where(is_real, unit, 1), 1)
+        mass = start @ h
+        return size * unit * mass, start * h / mass, K * h / h[:, None], end / h
 
     def _mixture(self) -> Mixture:
         rest, alpha, rates, exits = self._phase_type()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.chains.chain import steady
-from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
+from jaxmc.chains.reduction import Boundary, reduce_infinite
 from jaxmc.equations import LowRankDown, NewtonShamanskii, Solution, solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.processes import BMAP, MAP, PhaseType
@@ -60,17 +60,6 @@ def solve_markovian(
         return Outcome(number, rate, wait=wait, sojourn=wait.plus(service))
     sojourn = wait.closed_by(ends * all_coming, wait.average + service.mean())
     return Outcome(number, rate, wait=wait, sojourn=sojourn)
-
-
-def solve_finite(
-    status: Status, arrivals: MAP | BMAP, service: PhaseType | MAP, count: int, capacity: int
-) -> Outcome:
-    """Room for `capacity`, for single arrivals and any number of servers."""
-    servers = pool(service, count)
-    boundary, blocks = level_blocks(arrivals.blocks, servers)
-    number = reduce_finite(boundary, blocks, blocks[1] + blocks[2], capacity + 1).law(status)
-    flows = number.head @ blocks[2].sum(1)
-    return Outcome(number, flows[:-1].sum(), loss=flows[-1] / flows.sum())
 
 
 def level_blocks(D: Array, servers: Servers) -> tuple[Boundary, Array]:
