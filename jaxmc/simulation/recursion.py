@@ -1,11 +1,13 @@
 """When each customer starts service, first come first served: Kiefer and Wolfowitz's recursion.
 
-The state is the sorted vector of the latest departures. With c servers on duty, a customer starts
-on arrival or at the c-th latest departure, whichever is later, and its own departure then takes
-the place of the earliest. `replay`, `plan` and `simulate` all run on this.
+With c servers on duty, a customer starts on arrival or at the earliest of the c latest departures,
+whichever is later, and its own departure then takes that one's place. `replay`, `plan` and
+`simulate` all run on this. The departures are kept in a heap, or sorted if c changes with time.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +19,18 @@ from jaxmc.compiling import kernel
 
 Times = Float[np.ndarray, " n"]
 
-# A customer costs about 80 ns, and 0.6 ns more for each server: a minute a million at this limit.
-MAX_SERVERS = 100_000
+# With shifts, a customer costs 0.6 ns for each server: a minute a million at this limit.
+MAX_SERVERS_IN_SHIFTS = 100_000
 # Customers go through in chunks of one length, so that logs of all lengths share a compilation.
 _CHUNK = 2**15
-# Up to this many servers cost the same as one, and so share a compilation too.
-_LEAST_WIDTH = 16
+# Shorter arrays than these would be no quicker, so small problems share a compilation too.
+_LEAST_HEAP, _LEAST_SORTED = 2**13, 16
 # Sums of decimals such as 0.1 drift apart by this share: closer times count as simultaneous.
 SAME_TIME = 256 * float(np.finfo(np.float64).eps)
+
+# Plain indexing also wraps negative indices, which makes a loop too large for XLA to run as one.
+_get = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
 
 class Shifts(NamedTuple):
@@ -38,36 +44,26 @@ class Shifts(NamedTuple):
     servers: Int[np.ndarray, " k"]
 
 
-class _State(NamedTuple):
-    customer: Int[Array, ""]
-    shift: Int[Array, ""]
-    departures: Float[Array, " width"]
-    starts: Float[Array, " chunk"]
-
-
-def waits(arrivals: Times, services: Times, servers: int | Shifts) -> Times:
+def waits(arrivals: Times, services: Times, servers: int) -> Times:
     """The wait of each customer, given the sorted times of arrival. The system starts empty."""
-    shifts = servers if isinstance(servers, Shifts) else Shifts(arrivals[:1], np.array([servers]))
-    if shifts.servers.min() >= len(arrivals):
+    if servers >= len(arrivals):
         return np.zeros(len(arrivals))
-    if (most := int(shifts.servers.max())) > MAX_SERVERS:
-        raise ValueError(f"{most:,} servers pass the limit of {MAX_SERVERS:,} for a replay")
+    # Every place has two children, which are never free if they are not servers.
+    size = _power_of_two(max(2 * servers + 1, _LEAST_HEAP))
+    return _in_chunks(_serve, _padded(np.full(servers, -np.inf), size, np.inf), arrivals, services)
+
+
+def waits_in_shifts(arrivals: Times, services: Times, shifts: Shifts) -> Times:
+    """The same as `waits`, for a number of servers that changes with time."""
+    if (most := int(shifts.servers.max())) > MAX_SERVERS_IN_SHIFTS:
+        raise ValueError(
+            f"{most:,} servers pass the limit of {MAX_SERVERS_IN_SHIFTS:,} for a schedule"
+        )
     count = _power_of_two(len(shifts.begins))
-    begins = _padded(shifts.begins, count + 1, np.inf)
-    on_duty = _padded(shifts.servers, count, 1).astype(np.int64)
-    departures = np.full(_power_of_two(max(most, _LEAST_WIDTH)), -np.inf)
-    state = _State(np.int64(0), np.int64(0), departures, np.zeros(_CHUNK))  # type: ignore[arg-type]
-    starts = np.empty(len(arrivals))
-    with jax.enable_x64(True), jax.core.eval_context():
-        for first in range(0, len(arrivals), _CHUNK):
-            part = slice(first, first + _CHUNK)
-            size = len(starts[part])
-            chunk = _padded(arrivals[part], _CHUNK, 0), _padded(services[part], _CHUNK, 0)
-            state = jax.device_get(_serve(state, *chunk, size, begins, on_duty))
-            starts[part] = state.starts[:size]
-    waited = starts - arrivals
-    waited[waited <= SAME_TIME * abs(starts)] = 0
-    return waited
+    padded = Shifts(_padded(shifts.begins, count + 1, np.inf), _padded(shifts.servers, count, 1))
+    departures = np.full(_power_of_two(max(most, _LEAST_SORTED)), -np.inf)
+    serve = functools.partial(_serve_in_shifts, padded)
+    return _in_chunks(serve, (np.int64(0), departures), arrivals, services)
 
 
 def one_server_waits(intervals: Times, services: Float[np.ndarray, "... n"]) -> np.ndarray:
@@ -80,24 +76,79 @@ def one_server_waits(intervals: Times, services: Float[np.ndarray, "... n"]) -> 
     return waited
 
 
+def _in_chunks(serve: Callable[..., Any], state: Any, arrivals: Times, services: Times) -> Times:
+    """`serve(state, arrivals, services, size)` gives the next state, and the times of starting."""
+    waited = np.empty(len(arrivals))
+    with jax.enable_x64(True), jax.core.eval_context():
+        for first in range(0, len(arrivals), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            size = len(waited[part])
+            chunk = _padded(arrivals[part], _CHUNK, 0.0), _padded(services[part], _CHUNK, 0.0)
+            state, starts = jax.device_get(serve(state, *chunk, size))
+            wait = starts[:size] - arrivals[part]
+            waited[part] = np.where(wait <= SAME_TIME * abs(starts[:size]), 0, wait)
+    return waited
+
+
+class _Sinking(NamedTuple):
+    """The departure of `customer`, who began at `start`, has sunk to `place` in the heap."""
+
+    customer: Int[Array, ""]
+    start: Float[Array, ""]
+    place: Int[Array, ""]
+    children: tuple[Array, Array]
+    heap: Float[Array, " size"]
+    starts: Float[Array, " chunk"]
+
+
 @kernel
-def _serve(
-    state: _State, arrivals: Array, services: Array, size: Array, begins: Array, on_duty: Array
-) -> _State:
-    def step(state: _State) -> _State:
+def _serve(heap: Array, arrivals: Array, services: Array, size: Array) -> tuple[Array, Array]:
+    def step(state: _Sinking) -> _Sinking:
+        """Sink one level, or else settle, and start the next customer at the top."""
+        left, right = state.children
+        earlier, leaves = jnp.minimum(left, right), state.start + _get(services, state.customer)
+        sinks = earlier < leaves
+        heap = _put(state.heap, jnp.minimum(earlier, leaves), state.place)
+        starts = _put(state.starts, state.start, state.customer)
+        # All reads of the heap follow the write, or XLA would copy the heap at every step.
+        customer = state.customer + 1 - sinks
+        start = jnp.where(sinks, state.start, jnp.maximum(_get(arrivals, customer), heap[0]))
+        place = jnp.where(sinks, 2 * state.place + 1 + (right < left), 0)
+        children = _get(heap, 2 * place + 1), _get(heap, 2 * place + 2)
+        return _Sinking(customer, start, place, children, heap, starts)
+
+    zero, start = jnp.zeros_like(size), jnp.maximum(arrivals[0], heap[0])
+    first = _Sinking(zero, start, zero, (heap[1], heap[2]), heap, arrivals)
+    last = lax.while_loop(lambda state: state.customer < size, step, first)
+    return last.heap, last.starts
+
+
+class _OnDuty(NamedTuple):
+    customer: Int[Array, ""]
+    shift: Int[Array, ""]
+    departures: Float[Array, " width"]
+    starts: Float[Array, " chunk"]
+
+
+@kernel
+def _serve_in_shifts(
+    shifts: Shifts, carried: tuple[Array, Array], arrivals: Array, services: Array, size: Array
+) -> tuple[tuple[Array, Array], Array]:
+    def step(state: _OnDuty) -> _OnDuty:
         """Start the next customer in this shift, or else move on to the next shift."""
         customer, shift, departures, starts = state
-        free = departures[len(departures) - on_duty[shift]]
-        start = jnp.maximum(jnp.maximum(arrivals[customer], begins[shift]), free)
-        too_late = (start * (1 + SAME_TIME) >= begins[shift + 1]) & (begins[shift + 1] < jnp.inf)
-        leaves = jnp.where(too_late, -jnp.inf, start + services[customer])
+        free = _get(departures, len(departures) - _get(shifts.servers, shift))
+        begins, ends = _get(shifts.begins, shift), _get(shifts.begins, shift + 1)
+        start = jnp.maximum(jnp.maximum(_get(arrivals, customer), begins), free)
+        late = (start * (1 + SAME_TIME) >= ends) & (ends < jnp.inf)
+        leaves = jnp.where(late, -jnp.inf, start + _get(services, customer))
         # One step of an insertion sort, for all places at once.
         departures = jnp.clip(leaves, departures, jnp.append(departures[1:], jnp.inf))
-        late = too_late.astype(shift.dtype)
-        return _State(customer + 1 - late, shift + late, departures, starts.at[customer].set(start))
+        return _OnDuty(customer + 1 - late, shift + late, departures, _put(starts, start, customer))
 
-    first = state._replace(customer=jnp.zeros_like(state.customer))
-    return lax.while_loop(lambda state: state.customer < size, step, first)
+    first = _OnDuty(jnp.zeros_like(size), *carried, arrivals)
+    last = lax.while_loop(lambda state: state.customer < size, step, first)
+    return (last.shift, last.departures), last.starts
 
 
 def _power_of_two(least: int) -> int:
@@ -105,6 +156,4 @@ def _power_of_two(least: int) -> int:
 
 
 def _padded(values: np.ndarray, length: int, filler: float) -> np.ndarray:
-    if len(values) == length:
-        return values
     return np.concatenate([values, np.full(length - len(values), filler)])

@@ -4,12 +4,14 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmc.files.log import Log
+from jaxmc.files.logs.units import SECONDS
 from jaxmc.planning.plan import doubts, erlang
 from jaxmc.planning.plan.blocks import Blocks
 from jaxmc.planning.plan.records import Count, Growth, Plan, Waits
@@ -18,7 +20,6 @@ from jaxmc.planning.plan.trial import Trial
 from jaxmc.processes.measured import MAX_SAMPLES
 
 _HOUR, _DAY = 3600, 86400
-SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": _HOUR, "d": _DAY}
 # The counts that are shown on each side of the answer.
 _NEIGHBOURS = 2
 # More than this are the requests' own names, and not classes.
@@ -71,6 +72,11 @@ def plan(
 
     servers = trial.least_servers()
     blocks = Blocks(trial, second and _DAY * second) if trial.span > 0 else None
+    # A replay is sequential, but leaves Python free, so independent searches can run abreast.
+    with ThreadPoolExecutor(2) as beside:
+        halves = beside.submit(doubts.halves, trial, servers)
+        failing_growth = beside.submit(trial.failing_growth, servers)
+        resampling = None if blocks is None else blocks.resampling(servers)
     counts = range(max(1, servers - _NEIGHBOURS), servers + _NEIGHBOURS + 1)
     result = Plan(
         servers=servers,
@@ -80,10 +86,10 @@ def plan(
         waits=trial.summary(trial.waits(servers)),
         neighbours=tuple(_count(trial, blocks, count) for count in counts),
         erlang_c_servers=erlang.least_servers(trial),
-        resampling=None if blocks is None else blocks.resampling(servers),
-        halves=doubts.halves(trial, servers),
+        resampling=resampling,
+        halves=halves.result(),
         trend=None if blocks is None else blocks.trend(),
-        fails_at_growth=trial.failing_growth(servers),
+        fails_at_growth=failing_growth.result(),
         growth=None if growth is None else _grown(trial, calendar, servers, growth),
         schedule=None if calendar is None else schedule(trial, calendar, servers),
         classes=None if classes is None else _class_waits(trial, servers, *classes),
@@ -130,7 +136,7 @@ def _requests(log: Log) -> tuple[np.ndarray, np.ndarray]:
 def _second(log: Log) -> float | None:
     """A second in the unit of the log, if that is known."""
     if log.unit is not None:
-        return 1 / SECONDS[log.unit]
+        return float(1 / SECONDS[log.unit])
     return None if log.clock is None else 1.0
 
 

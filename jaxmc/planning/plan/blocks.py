@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from jaxmc.planning.plan.records import Resampling, Trend
-from jaxmc.planning.plan.trial import Trial, least
+from jaxmc.planning.plan.trial import Trial, least_count
 from jaxmc.simulation.recursion import Times
 
 # Fewer days than this have too few combinations for an interval. Such a log gets equal blocks.
@@ -48,8 +48,8 @@ class Blocks:
         def chance(count: int) -> float:
             return self._chance(self.trial.waits(count), self.trial.longest_allowed)
 
-        low = least(lambda count: chance(count) >= _ENDS[0], servers)
-        high = least(lambda count: chance(count) >= _ENDS[1], servers)
+        low = least_count(lambda count: chance(count) >= _ENDS[0], servers)
+        high = least_count(lambda count: chance(count) >= _ENDS[1], servers)
         return Resampling((low, high), len(self.firsts), self.length, self.whole_days)
 
     def quantile_interval(self, waits: Times) -> tuple[float, float]:

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from jaxmc.planning.plan.trial import Trial, least
-from jaxmc.simulation.recursion import MAX_SERVERS
+
+# The formula takes a term for each server.
+_MOST_SERVERS = 10_000_000
 
 
 def wait_quantile(trial: Trial, servers: int) -> float:
@@ -24,6 +26,6 @@ def wait_quantile(trial: Trial, servers: int) -> float:
 
 def least_servers(trial: Trial) -> int | None:
     """The least number that meets the target in M/M/c, if any does."""
-    if trial.q == 1 or trial.offered > MAX_SERVERS:
+    if trial.q == 1 or trial.offered > _MOST_SERVERS:
         return None
     return least(lambda c: wait_quantile(trial, c) <= trial.target, math.ceil(trial.offered))

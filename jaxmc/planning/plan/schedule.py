@@ -66,7 +66,7 @@ def schedule(trial: Trial, calendar: Calendar, flat: int) -> Schedule:
 
     def replay(servers: np.ndarray) -> Times:
         shifts = Shifts(calendar.begins, servers[calendar.hour])
-        return recursion.waits(trial.times, trial.services, shifts)
+        return recursion.waits_in_shifts(trial.times, trial.services, shifts)
 
     def short_hours(servers: np.ndarray) -> list[int]:
         """For each hour that misses the target, the one in which most of its deadlines passed."""

@@ -55,8 +55,8 @@ class Trial:
     def least_servers(self, guess: int | None = None) -> int:
         """A further server lengthens nobody's wait, so a search finds the least that will do."""
         if guess is None:
-            guess = math.ceil(min(self.offered, len(self.times), recursion.MAX_SERVERS))
-        return least(self.meets, guess)
+            guess = math.ceil(min(self.offered, len(self.times)))
+        return least_count(self.meets, guess)
 
     def failing_growth(self, servers: int) -> float:
         """The least factor on the arrival rate at which so many servers miss the target."""
@@ -87,6 +87,11 @@ class Trial:
         present, firsts = np.unique(groups[order], return_index=True)
         parts = np.split(waits[order], firsts[1:])
         return dict(zip(present.tolist(), map(self.summary, parts), strict=True))
+
+
+def least_count(holds: Callable[[int], bool], guess: int) -> int:
+    """`least` for a number of servers, where a guess is seldom better than to a few percent."""
+    return least(holds, guess, stride=1 + guess // 32)
 
 
 def least(holds: Callable[[int], bool], guess: int, *, lowest: int = 1, stride: int = 1) -> int:
