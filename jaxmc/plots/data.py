@@ -9,7 +9,7 @@ import numpy as np
 from jaxmc.fitting import Fit
 from jaxmc.fitting.data import require_variation
 from jaxmc.plots.canvas import DASHES, Axes, finish, labelled, new_axes, plain
-from jaxmc.processes import MAP, PhaseType
+from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
 
 _POINTS = 200
@@ -23,13 +23,18 @@ def fit_against_data(
 ) -> tuple[Axes, ...]:
     """Draw the tail of the times, and beside it their autocorrelation if a model is a `MAP`.
 
-    `models` may hold fits or their models. `axes` needs one entry for each panel.
+    `models` may hold fits, their models, or any laws. `axes` needs one entry for each panel.
+
+    Example:
+        >>> from jaxmc import plots
+        >>> len(plots.fit_against_data(jaxmc.exponential(1.0), [0.2, 0.9, 2.1]))
+        1
     """
-    models = labelled(models, Fit | MAP | PhaseType, "a fit, a MAP or a PhaseType")
+    models = labelled(models, Fit | Law, "a fit, a MAP or a law")
     models = {k or "model": m.model if isinstance(m, Fit) else m for k, m in models.items()}
     times = as_times(data, "data")
     require_variation(times, "data")
-    count = 1 + any(isinstance(model, MAP) for model in models.values())
+    count = 1 + any(hasattr(model, "autocorrelation") for model in models.values())
     axes = new_axes(count) if axes is None else list(axes)
     if len(axes) != count:
         raise ValueError(f"these models need {count} axes, got {len(axes)}")
@@ -59,7 +64,7 @@ def _draw_correlations(ax: Axes, models: dict[str, Any], times: np.ndarray) -> N
     sample = [centred[:-lag] @ centred[lag:] / (centred @ centred) for lag in lags]
     ax.plot(lags, sample, "o", markersize=4, **_DATA)
     for (label, model), dashes in zip(models.items(), itertools.cycle(DASHES)):
-        values = model.autocorrelation(lags) if isinstance(model, MAP) else 0 * lags
+        values = model.autocorrelation(lags) if hasattr(model, "autocorrelation") else 0 * lags
         ax.plot(lags, values, linestyle=dashes, label=plain(label))
     ax.set_xscale("log")
     finish(ax, "lag", "autocorrelation")

@@ -36,6 +36,12 @@ def wait_against_load(
         q: A probability, such as 0.99.
         replayed: What `replay` returned for a trace, to be drawn as points.
         ax: Where to draw.
+
+    Example:
+        >>> from jaxmc import plots
+        >>> ax = plots.wait_against_load(jaxmc.poisson(1.0), loads=[0.5, 0.8])
+        >>> ax.lines[0].get_ydata().round(3)
+        array([0.5, 3.2])
     """
     arrivals = labelled(arrivals, Law, "an arrival process, such as fit.model")
     loads = np.sort(as_loads(np.linspace(0.1, 0.95, 35) if loads is None else loads, "loads"), None)
@@ -61,6 +67,12 @@ def sensitivities(
     It is the percentage by which the measure changes for 1% more of a parameter, so parameters
     in different units can be compared. `parameters` is any pytree, whose keys label the bars.
     Only the `most` largest are drawn.
+
+    Example:
+        >>> from jaxmc import plots
+        >>> ax = plots.sensitivities(lambda p: p["rate"] ** 2, {"rate": 3.0})
+        >>> float(ax.patches[0].get_width())
+        2.0
     """
     if most < 1:
         raise ValueError(f"most must be at least 1, got {most}")

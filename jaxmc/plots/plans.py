@@ -18,8 +18,9 @@ def capacity_plan(plan: Plan, *, axes: Sequence[Axes] | None = None) -> tuple[Ax
     `axes` needs one entry for each panel.
 
     Example:
+        >>> from jaxmc import plots
         >>> plan = jaxmc.plan(jaxmc.Log(np.arange(200.0), np.full(200, 2.5)), target=1.0)
-        >>> jaxmc.plots.capacity_plan(plan)[0].get_xlabel()
+        >>> plots.capacity_plan(plan)[0].get_xlabel()
         'servers'
     """
     if not isinstance(plan, Plan):

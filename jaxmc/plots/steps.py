@@ -16,6 +16,12 @@ def convergence(histories: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the residual after each step, from what `solve_history` returns.
 
     A logarithmic scale has no place for 0, so residuals are drawn no lower than half a rounding.
+
+    Example:
+        >>> from jaxmc import plots
+        >>> history = jaxmc.solve_history(np.array([0.4, 0.3, 0.3]).reshape(3, 1, 1))
+        >>> plots.convergence(history).get_yscale()
+        'log'
     """
     histories = labelled(histories, History, "the result of solve_history")
     ax = ax or new_axes()[0]

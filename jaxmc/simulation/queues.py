@@ -12,6 +12,7 @@ from jaxmc.arrays import sum_tolerance
 from jaxmc.processes import BMAP
 from jaxmc.queues import Queue
 from jaxmc.queues.kendall import DISCRETE, letter
+from jaxmc.queues.multiclass import MulticlassQueue
 from jaxmc.simulation import events, recursion
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import SECTIONS, Simulation, in_sections, parts
@@ -22,6 +23,8 @@ from jaxmc.status import Status, UnstableError
 _MOST_SOURCES = 10_000_000
 # A run whose arrival rate is off by 1% and by 6 standard errors has missed a rare phase or tail.
 _RATE_TOLERANCE, _RATE_ERRORS = 0.01, 6
+# A class that is rarer than ten to a section leaves some sections empty.
+_LEAST_IN_A_CLASS = 10 * SECTIONS
 
 
 class Length(NamedTuple):
@@ -44,8 +47,7 @@ def simulate_queue(queue: Queue, key: PRNGKeyArray, length: Length) -> Simulatio
         require_stable(queue, load)
 
     draws = _draws(queue, key, length.total)
-    is_wide = recursion.MAX_SERVERS < rules.servers < length.total
-    if is_bounded or rules.speeds or rules.most > 1 or rules.own_phases or is_wide:
+    if is_bounded or rules.speeds or rules.most > 1 or rules.own_phases:
         visits = events.run(rules, draws)
     else:
         visits = _first_come(draws.arrivals, draws.services, rules.servers)
@@ -56,7 +58,7 @@ def simulate_queue(queue: Queue, key: PRNGKeyArray, length: Length) -> Simulatio
     return in_sections(ledger.measures, length.counted)
 
 
-def simulate_classes(queue: Any, key: PRNGKeyArray, length: Length) -> Simulation:
+def simulate_classes(queue: MulticlassQueue, key: PRNGKeyArray, length: Length) -> Simulation:
     """A class is stable if it and the classes that may go before it leave the server some rest."""
     for process in (queue.arrivals, *queue.services):
         require_valid(queue, process.status)
@@ -85,7 +87,9 @@ def simulate_classes(queue: Any, key: PRNGKeyArray, length: Length) -> Simulatio
         Ledger(visits, facts._replace(load=load, stable=stable[k]), length.counted, classes == k)
         for k, load in enumerate(loads.tolist())
     ]
-    whole.settled &= all(ledger.settled for ledger in ledgers)
+    for ledger in ledgers:
+        ledger.settled &= bool(ledger.members[length.counted].sum() >= _LEAST_IN_A_CLASS)
+        whole.settled &= ledger.settled
     whole.settled &= _keeps_rate(arrivals, rates.sum(), length.counted)
     runs = tuple(in_sections(ledger.measures, length.counted) for ledger in ledgers)
     run = in_sections(whole.measures, length.counted)

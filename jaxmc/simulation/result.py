@@ -8,7 +8,8 @@ from typing import Any, Self, TypeVar
 import jax
 import numpy as np
 
-from jaxmc.pytree import Pytree, static
+from jaxmc.pytree import static
+from jaxmc.queues.summary import Summary
 from jaxmc.simulation.observed import Observed
 from jaxmc.status import Status
 
@@ -22,7 +23,7 @@ _CONSTANT = 1e-6
 Run = TypeVar("Run", bound="Estimates")
 
 
-class Estimates(Pytree):
+class Estimates(Summary):
     """The measures of one run, beside those of each of its sections."""
 
     utilization: float
@@ -35,7 +36,7 @@ class Estimates(Pytree):
     _sections: tuple[Any, ...]
 
     @property
-    def converged(self) -> bool:
+    def converged(self) -> Any:
         """Whether there is a steady state, and the run was long enough to show it."""
         return bool(self.status.ok and self.settled)
 
@@ -64,16 +65,15 @@ class Estimates(Pytree):
         names = "utilization", "throughput", "loss_probability"
         return {name.replace("_", " "): getattr(self, name) for name in names}
 
-    def __repr__(self) -> str:
-        values = self._summary()
+    def _title(self) -> str:
+        return f"{self.model} queue, simulated"
+
+    def _rows(self) -> dict[str, str]:
         errors = self.standard_error(type(self)._summary) if self._sections else {}
         rows = {"load": f"{self.load:.6g}"}
-        for name, value in values.items():
+        for name, value in self._summary().items():
             rows[name] = f"{value:.6g}" + (f" +- {errors[name]:.2g}" if errors else "")
-        if not self.converged:
-            rows["status"] = "The run is too short." if self.status.ok else str(self.status)
-        lines = (f"  {name:<21}{text}" for name, text in rows.items())
-        return "\n".join([f"{self.model} queue, simulated", *lines])
+        return rows | ({} if self.settled else {"warning": "The run is too short."})
 
 
 class Simulation(Estimates):
@@ -113,8 +113,8 @@ class Simulation(Estimates):
         means = {
             f"mean {name}": getattr(self, name).mean() for name in ("number", "wait", "sojourn")
         }
-        by_class = {f"class {k} mean wait": run.wait.mean() for k, run in enumerate(self.classes)}
-        abandoned = {"abandon probability": self.abandon_probability}
+        by_class = {f"wait of class {k}": run.wait.mean() for k, run in enumerate(self.classes)}
+        abandoned = {"abandoned": self.abandon_probability}
         return super()._summary() | abandoned | means | by_class
 
 

@@ -8,7 +8,10 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.arrays import whole_number
 from jaxmc.queues import Queue
-from jaxmc.simulation.queues import Length, simulate_queue
+from jaxmc.queues.fluid import FluidQueue
+from jaxmc.queues.multiclass import MulticlassQueue
+from jaxmc.simulation.fluid import simulate_fluid
+from jaxmc.simulation.queues import Length, simulate_classes, simulate_queue
 from jaxmc.simulation.replay import as_key
 from jaxmc.simulation.result import Simulation
 from jaxmc.status import is_traced
@@ -63,6 +66,10 @@ def simulate(
 def _engine(queue: Any) -> Any:
     if isinstance(queue, Queue):
         return simulate_queue
+    if isinstance(queue, MulticlassQueue):
+        return simulate_classes
+    if isinstance(queue, FluidQueue):
+        return simulate_fluid
     raise ValueError(
         f"queue must be a Queue, MulticlassQueue or FluidQueue, got {type(queue).__name__}"
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
+import jaxmc
 from jaxmc import Deterministic, Queue, Replay, exponential, mmpp, plots, poisson, solve_history
 
 matplotlib.use("agg")
@@ -15,6 +16,7 @@ matplotlib.use("agg")
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    pyplot.close("all")
     yield
     pyplot.close("all")
 
@@ -46,6 +48,44 @@ def test_a_tail_reaches_the_depth_asked_for_on_the_axes_given(mm1):
     t, tail = given.lines[0].get_data()
     np.testing.assert_allclose(tail, np.exp(-t) / 2)
     assert (given.get_yscale(), tail[-1] < 1e-20) == ("log", True)
+
+
+def test_laws_with_no_density_are_drawn_as_probabilities_or_histograms():
+    ax = plots.distribution(jaxmc.DiscretePhaseType([1.0], [[0.5]]))
+    k, probability = ax.lines[0].get_data()
+    np.testing.assert_allclose(probability, (k > 0) * 0.5**k)
+    assert ax.get_xlabel() == "slots"
+    ax = plots.distribution(jaxmc.Empirical([0.0, 0.95, 0.95, 6.0]))
+    edges, heights = ax.lines[0].get_data()
+    np.testing.assert_allclose(heights[[9, 59]], [5, 2.5])
+    assert (heights[:-1] @ np.diff(edges), legend_of(ax)) == (pytest.approx(0.75), ["P(0) = 0.25"])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_simulation_is_drawn_beside_the_exact_law(mm1):
+    queue = Queue(poisson(1.0), exponential(2.0))
+    run = jaxmc.simulate(queue, key=jax.random.key(0), customers=50_000)
+    for draw, name in (plots.tail, "wait"), (plots.distribution, "number"):
+        exact, simulated = draw({"exact": getattr(mm1, name), "run": getattr(run, name)}).lines
+        np.testing.assert_allclose(simulated.get_ydata(), exact.get_ydata(), atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_fluid_level_is_named_and_shows_the_atom_of_a_full_buffer():
+    """With equal rates each way, the level is flat between atoms of 1/4 at each end."""
+    level = jaxmc.FluidQueue([[-1, 1], [1, -1]], [0, 2], 1, capacity=1.0).solve().level
+    ax = plots.distribution(level)
+    np.testing.assert_allclose(ax.lines[0].get_ydata()[:-1], 0.5)
+    assert (ax.get_xlabel(), legend_of(ax)) == ("level", ["P(0) = 0.25, P(1) = 0.25"])
+
+
+def test_a_plan_has_a_panel_for_each_of_its_parts():
+    clock = np.datetime64("2025-01-06T09:00") + np.arange(120).astype("m8[m]")
+    log = jaxmc.Log(60 * np.arange(120), [150] * 120, ["$a$", "\x07"] * 60, clock=clock)
+    counts, hours, classes = plots.capacity_plan(jaxmc.plan(log, 1, by="hour"))
+    np.testing.assert_allclose(counts.lines[0].get_data(), [range(1, 6), [10620, 1770, 0, 0, 0]])
+    assert [(bar.get_x(), bar.get_height()) for bar in hours.patches] == [(9, 3), (10, 3)]
+    assert [label.get_text() for label in classes.get_yticklabels()] == [r"\$a\$", r"\x07"]
 
 
 def test_labels_are_shown_as_typed():
