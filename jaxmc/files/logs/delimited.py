@@ -64,7 +64,9 @@ def _cut_at(rule: re.Match[str], text: str) -> str:
 
 def _read(table: Table, columns: list[int], report: Report) -> dict[int, Cells]:
     body = ("\n" + table.text).split("\n", table.first_line)[-1].rstrip("\n")
-    data = _COMMENT_LINE.sub("\n", f"\n{body}\n").encode(errors="replace")
+    # A header of our own, with one field to spare, shows which rows are too wide.
+    header = table.separator.join(f"f{k}" for k in range(_field_edges(table)[-1] + 1))
+    data = _COMMENT_LINE.sub("\n", f"{header}\n{body}\n").encode(errors="replace")
     del body
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
     lines = table.first_line + np.arange(len(ends) - 1)
@@ -105,18 +107,13 @@ def _split_with_pandas(
 ) -> tuple[dict[int, Texts], Mask] | None:
     """The columns, and which rows are regular. None if a row is not a line, or pandas gives up."""
     is_blank = table.separator == " "
-    # pandas cuts a date from its time at a blank, so one column may be several of its fields.
-    sizes = [
-        len(cell.split()) if is_blank and kind_of(cell) is not Kind.TEXT else 1
-        for cell in _padded(table.sample[0].cells, len(table.kinds))
-    ]
-    edges = [0, *itertools.accumulate(sizes)]
+    edges = _field_edges(table)
     fields, beyond = {j: range(edges[j], edges[j + 1]) for j in columns}, edges[-1]
-    if not table.separator.isascii():
+    if not table.separator.isascii() or table.separator.isalnum():
         return None
     try:
         frame = pd.read_csv(
-            io.BytesIO(table.separator.join(map(str, range(beyond + 1))).encode() + data),
+            io.BytesIO(data),
             sep=r"\s+" if is_blank else table.separator,
             usecols=[*{*itertools.chain(*fields.values()), beyond - is_blank, beyond}],
             dtype=object,
@@ -129,7 +126,7 @@ def _split_with_pandas(
         return None
     if len(frame) != count:
         return None
-    found = {int(name): frame[name].to_numpy() for name in frame}
+    found = {int(name[1:]): frame[name].to_numpy() for name in frame}
     is_regular = found[beyond] == ""
     if is_blank:
         is_regular &= found[beyond - 1] != ""
@@ -143,6 +140,15 @@ def _split_with_pandas(
     if table.names:
         is_regular &= text[j] != table.names[j]
     return text, is_regular
+
+
+def _field_edges(table: Table) -> list[int]:
+    """Where each column begins among pandas's fields, which cut a date from its time at a blank."""
+    sizes = (
+        len(cell.split()) if table.separator == " " and kind_of(cell) is not Kind.TEXT else 1
+        for cell in _padded(table.sample[0].cells, len(table.kinds))
+    )
+    return [0, *itertools.accumulate(sizes)]
 
 
 def _check_width(table: Table, row: Row, last: int) -> None:
