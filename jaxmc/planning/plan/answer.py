@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import numpy as np
@@ -72,11 +71,6 @@ def plan(
 
     servers = trial.least_servers()
     blocks = Blocks(trial, second and _DAY * second) if trial.span > 0 else None
-    # A replay is sequential, but leaves Python free, so independent searches can run abreast.
-    with ThreadPoolExecutor(2) as beside:
-        halves = beside.submit(doubts.halves, trial, servers)
-        failing_growth = beside.submit(trial.failing_growth, servers)
-        resampling = None if blocks is None else blocks.resampling(servers)
     counts = range(max(1, servers - _NEIGHBOURS), servers + _NEIGHBOURS + 1)
     result = Plan(
         servers=servers,
@@ -86,10 +80,10 @@ def plan(
         waits=trial.summary(trial.waits(servers)),
         neighbours=tuple(_count(trial, blocks, count) for count in counts),
         erlang_c_servers=erlang.least_servers(trial),
-        resampling=resampling,
-        halves=halves.result(),
+        resampling=None if blocks is None else blocks.resampling(servers),
+        halves=doubts.halves(trial, servers),
         trend=None if blocks is None else blocks.trend(),
-        fails_at_growth=failing_growth.result(),
+        fails_at_growth=trial.failing_growth(servers),
         growth=None if growth is None else _grown(trial, calendar, servers, growth),
         schedule=None if calendar is None else schedule(trial, calendar, servers),
         classes=None if classes is None else _class_waits(trial, servers, *classes),

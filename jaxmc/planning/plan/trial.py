@@ -15,7 +15,7 @@ from jaxmc.simulation.recursion import Times
 # The searches come back to the counts around the answer. Each replay kept takes 8 bytes a request.
 _REPLAYS_KEPT = 8
 # The growth that breaks a plan is found to 0.1%. One that a millionfold does not break is safe.
-_GROWTH_STEPS, _MOST_GROWTH = 1000, 1e6
+_GROWTH_STEPS, _MOST_GROWTH = 1000, 10**6
 
 
 class Trial:
@@ -25,9 +25,8 @@ class Trial:
         self.times, self.services, self.target, self.q = times - times[0], services, target, q
         self.span = float(self.times[-1])
         self.longest_allowed = target + recursion.SAME_TIME * (target + self.span) * (target > 0)
-        self.waits = functools.lru_cache(_REPLAYS_KEPT)(
-            functools.partial(recursion.waits, self.times, services)
-        )
+        self._kept: dict[int, Times] = {}
+        self._involved: dict[int, np.ndarray] = {}
 
     @property
     def offered(self) -> float:
@@ -47,6 +46,14 @@ class Trial:
         """How many of so many requests make a share `q`, which may be a rounded decimal."""
         return np.ceil(self.q * (1 - recursion.SAME_TIME) * requests).astype(int)
 
+    def waits(self, servers: int) -> Times:
+        """The wait of each request with so many servers."""
+        if servers not in self._kept:
+            if len(self._kept) == _REPLAYS_KEPT:
+                del self._kept[next(iter(self._kept))]
+            self._kept[servers] = self._replay(servers)
+        return self._kept[servers]
+
     def meets(self, servers: int) -> bool:
         """Whether so many servers meet the target."""
         within = np.count_nonzero(self.waits(servers) <= self.longest_allowed)
@@ -61,13 +68,21 @@ class Trial:
     def failing_growth(self, servers: int) -> float:
         """The least factor on the arrival rate at which so many servers miss the target."""
 
-        def fails(steps: float) -> bool:
-            return not self.at(self.times / (1 + steps / _GROWTH_STEPS)).meets(servers)
+        involved: dict[int, np.ndarray] = {}
 
-        if not fails(_MOST_GROWTH * _GROWTH_STEPS):
+        @functools.cache
+        def fails(steps: int) -> bool:
+            """Once a growth has failed, the search tries only milder ones."""
+            grown = self.at(self.times / (1 + steps / _GROWTH_STEPS))
+            grown._involved.update(involved)
+            if failed := not grown.meets(servers):
+                involved.update(grown._involved)
+            return failed
+
+        half = _GROWTH_STEPS // 2
+        if not fails(half) and not fails(_MOST_GROWTH * _GROWTH_STEPS):
             return math.inf
-        tenth = _GROWTH_STEPS // 10
-        return (_GROWTH_STEPS + least(fails, tenth, stride=tenth)) / _GROWTH_STEPS
+        return (_GROWTH_STEPS + least(fails, half, stride=half)) / _GROWTH_STEPS
 
     def summary(self, waits: Times) -> Waits:
         """The measures of some waits."""
@@ -87,6 +102,21 @@ class Trial:
         present, firsts = np.unique(groups[order], return_index=True)
         parts = np.split(waits[order], firsts[1:])
         return dict(zip(present.tolist(), map(self.summary, parts), strict=True))
+
+    def _replay(self, servers: int) -> Times:
+        """Replay only the requests that waited, or were in a waiter's way, with fewer servers.
+
+        The rest start on arrival and hold nobody up. Near the answer they are most of the log.
+        """
+        fewer = [count for count in self._involved if count <= servers]
+        rows: Any = self._involved[max(fewer)] if fewer else slice(None)
+        times, services = self.times[rows], self.services[rows]
+        waits, involved = np.zeros(len(self.times)), np.zeros(len(self.times), bool)
+        waits[rows] = waited = recursion.waits(times, services, servers)
+        next_waiter = np.minimum.accumulate(np.where(waited > 0, times, np.inf)[::-1])[::-1]
+        involved[rows] = times + services >= next_waiter
+        self._involved[servers] = involved
+        return waits
 
 
 def least_count(holds: Callable[[int], bool], guess: int) -> int:
