@@ -1,24 +1,26 @@
 """The speed that a server needs to meet a percentile target."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance, whole_number
+from jaxmc.arrays import epsilon, namespace, whole_number
 from jaxmc.compiling import kernel
+from jaxmc.optimize.root import Search, search_eagerly, search_in_loop
 from jaxmc.processes import checks, exponential
-from jaxmc.processes.law import Law
-from jaxmc.queues import Queue
-from jaxmc.simulation.replay import Service, require_service
+from jaxmc.processes.discrete import DiscretePhaseType, SlotLaw
+from jaxmc.processes.law import Continuous, Law
+from jaxmc.pytree import Pytree, static
+from jaxmc.queues import Queue, QueueResult
+from jaxmc.queues.table import model_of
+from jaxmc.simulation.replay import require_service
 from jaxmc.status import ConvergenceError, is_traced, nan_unless
-
-# Strides that double reach any odds in 10 steps, and the secant steps then take about as many.
-_MAX_STEPS = 80
 
 
 def required_service_rate(
@@ -26,11 +28,12 @@ def required_service_rate(
     target: ArrayLike,
     *,
     q: ArrayLike = 0.99,
-    service: Service | None = None,
+    service: Law | None = None,
     servers: int = 1,
     include_service: bool = False,
+    terms: int | None = None,
 ) -> Float[Array, ""]:
-    """The rate of each server at which the `q` quantile of the wait equals `target`.
+    """The least rate of each server at which the `q` quantile of the wait is at most `target`.
 
     It solves P(wait > target) = 1 - q, and is differentiated implicitly.
 
@@ -38,9 +41,17 @@ def required_service_rate(
         arrivals: As for `Queue`.
         target: A time. With 0, the share `q` of customers is to be served at once.
         q: The share of customers whose wait must not exceed the target.
-        service: The shape of the service law, of any mean. The default is exponential.
+        service: The shape of the service law, of any mean. The default is exponential, or
+            geometric for arrivals in slots.
         servers: As for `Queue`.
         include_service: Whether the target is for the sojourn, which is wait plus service.
+        terms: As for `Queue.solve`. Under `jit` or `vmap` a series cannot grow, and one that is
+            too short gives NaN.
+
+    Example:
+        >>> rate = jaxmc.required_service_rate(jaxmc.poisson(0.5), target=0.0, q=0.9)
+        >>> print(f"{rate:.3f}")
+        5.000
     """
     require_service(service)
     if not isinstance(arrivals, Law):
@@ -48,7 +59,10 @@ def required_service_rate(
             f"arrivals must be a process or a law, got {type(arrivals).__name__}; use "
             "poisson(rate) for a rate, or fit_map(intervals, order, key=key).model for a trace"
         )
-    service = exponential(np.ones((), arrivals.dtype)) if service is None else service
+    if service is None:
+        one = np.ones((), arrivals.dtype)
+        in_slots = isinstance(arrivals, SlotLaw)
+        service = DiscretePhaseType([one], [[one / 2]]) if in_slots else exponential(one)
     target, q = (checks.real_arrays(**{name: x})[0] for name, x in (("target", target), ("q", q)))
     for name, value in (("target", target), ("q", q)):
         checks.require_shape(name, value, (), "one number (use jax.vmap for several)")
@@ -58,80 +72,150 @@ def required_service_rate(
         checks.entry_rule("q", q, (q > 0) & (q < 1), demand),
     ]
     checks.enforce(rules)
+    if is_traced((target, q)):
+        target, q = nan_unless(checks.verdict(rules).ok, (target, q))
     servers = whole_number("servers", servers, 1)
-    goal = nan_unless(checks.verdict(rules).ok, (target, 1 - q))
-    rate = _rate(arrivals, service, *goal, servers=servers, include_service=include_service)
-    if not is_traced(rate) and np.isnan(rate):
-        # If the queue is at fault, solving it on concrete values raises an error that says why.
-        _late_share(
-            arrivals, service.with_rate(2 * arrivals.rate), target, servers, include_service
-        )
-        raise ConvergenceError(
-            f"no service rate was found for a target of {float(target):g}: the load that it asks "
-            f"for is within rounding of 0 or 1. The mean interval is {float(arrivals.mean()):g}; "
-            "is the target in the same unit?"
-        )
-    return rate
+    model_of(Queue(arrivals, service, servers))
+    goal = _Goal(arrivals, service, target, 1 - q, servers, include_service, terms)
+
+    # Under `grad` alone the values are still known, so the series can grow.
+    known = lax.stop_gradient(goal) if is_traced(goal) else goal
+    rates = _rates(known)
+    if is_traced((known, rates)):
+        return _traced_rate(goal)
+    rates = jax.device_get(rates)
+    search, terms = _search(known, rates)
+    if is_traced(goal):
+        return _differentiable_rate(dataclasses.replace(goal, terms=terms), search)
+    return jax.device_put(rates.at(search.x))
 
 
-def _late_share(
-    arrivals: Any, service: Service, target: Array, servers: int, include_service: bool
-) -> Array:
-    result = Queue(arrivals, service, servers=servers).solve()
-    return (result.sojourn if include_service else result.wait).sf(target)
+class _Goal(Pytree):
+    """The request: at most the share `late` of the times may pass `target`."""
+
+    arrivals: Law
+    service: Law
+    target: Array
+    late: Array
+    servers: int = static()
+    include_service: bool = static()
+    terms: int | None = static()
+
+    def solve(self, rate: Any) -> QueueResult:
+        queue = Queue(self.arrivals, self.service.with_rate(rate), self.servers)
+        return queue.solve(terms=self.terms)
+
+    def late_share(self, result: QueueResult) -> Array:
+        return (result.sojourn if self.include_service else result.wait).sf(self.target)
+
+    def surplus(self, result: QueueResult) -> Any:
+        """How far the goal is passed. An exponential tail makes this nearly x plus a constant."""
+        share = self.late_share(result)
+        xp = namespace(share, self.late)
+        with np.errstate(divide="ignore"):
+            return xp.log(xp.log(xp.clip(xp.asarray(share), 0, 1)) / xp.log(xp.asarray(self.late)))
+
+
+class _Rates(Pytree):
+    """The stable rates, as a rising function of any real x: usually x = log(1 / load - 1).
+
+    Service in slots is at its fastest when some phase is left in every slot, so it `is_bounded`.
+    """
+
+    saturating: Array
+    spread: Array
+    is_bounded: bool = static()
+
+    def at(self, x: Any) -> Any:
+        xp = namespace(self, x)
+        with np.errstate(over="ignore"):
+            share = 1 / (1 + xp.exp(-x)) if self.is_bounded else xp.exp(x)
+        return self.saturating + self.spread * share
 
 
 @kernel
-def _rate(
-    arrivals: Any,
-    service: Service,
-    target: Array,
-    late: Array,
-    *,
-    servers: int,
-    include_service: bool,
-) -> Array:
-    """Search over x = log(1 / load - 1), where every value gives a stable queue."""
-    saturating = arrivals.rate / servers
+def _rates(goal: _Goal) -> _Rates:
+    spread = saturating = goal.arrivals.rate / goal.servers
+    if is_bounded := isinstance(goal.service, SlotLaw):
+        stays, _ = goal.service._blocks()
+        spread = goal.service.rate / (1 - jnp.diagonal(stays).min()) - saturating
+    elif goal.include_service:
+        spread = jnp.where(saturating > 0, saturating, 1 / goal.target)
+    # With no arrivals nobody waits, and the rate 0 is enough.
+    spread = jnp.where((saturating > 0) | goal.include_service, spread, 0)
+    return _Rates(saturating, spread.astype(saturating.dtype), is_bounded)
+
+
+def _search(goal: _Goal, rates: _Rates) -> tuple[Search, int | None]:
+    """The root, by plain calls of `Queue.solve`, and the length of the series near it."""
+    terms, errors = goal.terms, []
+
+    def surplus(x: Any) -> Any:
+        nonlocal terms
+        if rates.spread == rates.saturating == 0:
+            return 0
+        try:
+            result = goal.solve(rates.at(x))
+        except ValueError as error:
+            errors.append(error)
+            return np.nan
+        terms = result.terms
+        return goal.surplus(result)
+
+    search = search_eagerly(surplus, rates.spread.dtype)
+    if not search.found:
+        raise _failure(goal, rates, search, errors)
+    return search, terms
+
+
+def _failure(goal: _Goal, rates: _Rates, search: Search, errors: list[ValueError]) -> ValueError:
+    if errors and len(errors) == search.steps and rates.spread > 0:
+        return errors[0]
+    opening = f"no service rate was found for a target of {float(goal.target):g}"
+    if rates.is_bounded and not (search.values[1] < np.inf and search.ends[1] < np.inf):
+        return ValueError(
+            f"{opening}: service in slots of this shape has a rate of at most "
+            f"{float(rates.at(np.inf)):g}, which is too slow; relax the target"
+        )
+    if abs(search.x) > -np.log(epsilon(search.x.dtype)) / 2:
+        return ConvergenceError(
+            f"{opening}: the load that it asks for is within rounding of 0 or 1. The mean "
+            f"interval is {float(goal.arrivals.mean()):g}; is the target in the same unit?"
+        )
+    place = f"{opening}: near the rate {float(rates.at(search.x)):.3g}, where the search led,"
+    if not errors:
+        return ConvergenceError(f"{place} the tail of the distribution could not be computed")
+    return type(errors[-1])(f"{place} {errors[-1]}".replace("solve()", "required_service_rate()"))
+
+
+@kernel
+def _traced_rate(goal: _Goal) -> Array:
+    known = lax.stop_gradient(goal)
+    rates = _rates(known)
 
     def surplus(x: Array) -> Array:
-        # On this scale an exponential tail is nearly a straight line of slope 1.
-        law = service.with_rate(saturating * (1 + jnp.exp(x)))
-        share = _late_share(arrivals, law, target, servers, include_service)
-        return jnp.log(jnp.log(share) / jnp.log(late)).astype(x.dtype)
+        is_idle = (rates.spread == 0) & (rates.saturating == 0) & ~jnp.isnan(known.late)
+        return jnp.where(is_idle, 0, known.surplus(known.solve(rates.at(x))))
 
-    x = lax.custom_root(
-        surplus,
-        jnp.zeros_like(saturating),
-        _rising_root,
-        lambda slope, y: y / slope(jnp.ones_like(y)),
-    )
-    return saturating * (1 + jnp.exp(x))
+    return _differentiable_rate(goal, search_in_loop(surplus, rates.spread.dtype))
 
 
-def _rising_root(function: Callable[[Array], Array], guess: Array) -> Array:
-    """Stride out until the root is bracketed, then close in by false position (Illinois).
+@kernel
+def _differentiable_rate(goal: _Goal, search: Search) -> Array:
+    """The rate that `search` found, with the derivatives of the equation that it solves.
 
-    Each step calls `function` once, so that a queue in it is compiled once.
+    A service time with atoms gives the wait or the sojourn atoms at multiples of 1 / rate. If the
+    target is met as one of them passes it, what stays fixed is rate times target.
     """
-    tol = max(sum_tolerance(guess.dtype) / 100, 10 * epsilon(guess.dtype))
+    rate, target = lax.stop_gradient((_rates(goal).at(search.x), goal.target))
+    has_atoms = not isinstance(goal.service, Continuous | SlotLaw)
+    is_jump = has_atoms & (jnp.abs(search.miss) > epsilon(rate.dtype) ** (1 / 3))
 
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, ends, values, last_side, _ = state
-        value = function(x)
-        side = jnp.arange(2) == (value > 0)
-        # An end that stays twice has its value halved, which pulls the next point toward it.
-        values = jnp.where(side, value, jnp.where((side == last_side).all(), values / 2, values))
-        low, high = ends = jnp.where(side, x, ends)
-        secant = low - values[0] * (high - low) / (values[1] - values[0])
-        inside = jnp.where((secant > low) & (secant < high), secant, (low + high) / 2)
-        stride = x - jnp.sign(value) * jnp.minimum(2 * jnp.abs(value), jnp.abs(x) + 2)
-        new = jnp.where(jnp.isfinite(ends).all(), inside, stride)
-        done = (jnp.abs(value) <= tol) | (high - low <= tol * (1 + jnp.abs(x)))
-        new = jnp.where(jnp.isnan(value), jnp.nan, jnp.where(done, x, new))
-        return count + 1, new, ends, values, side, done | jnp.isnan(value)
+    def residual(root: Array) -> Array:
+        excess = goal.late_share(goal.solve(root)) - goal.late
+        return jnp.where(is_jump, root * goal.target - rate * target, excess).astype(rate.dtype)
 
-    unknown = jnp.array([-jnp.inf, jnp.inf], guess.dtype)
-    start: tuple[Any, ...] = (0, guess, unknown, unknown, jnp.zeros(2, bool), False)
-    _, x, *_, done = lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[-1], improve, start)
-    return jnp.where(done, x, jnp.nan)
+    root = lax.custom_root(
+        residual, rate, lambda _, root: root, lambda slope, y: y / slope(jnp.ones_like(y))
+    )
+    return nan_unless(search.found, root)

@@ -1,9 +1,16 @@
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxmc import Queue, erlang, mmpp, poisson, required_service_rate
+import jaxmc
+from jaxmc import Deterministic, Queue, erlang, mmpp, poisson, required_service_rate
+from jaxmc.optimize.root import search_eagerly
+
+BURSTS = mmpp([[-0.001, 0.001], [1.0, -1.0]], rates=[0.3, 60.0])
+FIXED = Deterministic(1.0)
 
 
 @pytest.mark.parametrize(
@@ -25,11 +32,86 @@ def test_mm1_sojourn_with_its_derivative_and_a_bad_member():
     assert_allclose([value, slope], [1 + spoil / target, -spoil / target**2], 1e-9)
 
 
+def test_with_no_arrivals_only_the_service_time_counts():
+    assert required_service_rate(poisson(0.0), 2.0) == 0
+    assert_allclose(required_service_rate(poisson(0.0), 2.0, include_service=True), np.log(10))
+
+
 def test_bursty_arrivals_and_two_servers():
     arrivals, service = mmpp([[-1, 1], [0.1, -0.1]], [10, 0.5]), erlang(2, 1.0)
     rate = required_service_rate(arrivals, 3.0, q=0.95, service=service, servers=2)
     wait = Queue(arrivals, service.with_rate(rate), servers=2).solve().wait
     assert_allclose(wait.sf(3.0), 0.05, 1e-9)
+
+
+def test_the_series_grows_as_in_a_solve():
+    rate = required_service_rate(BURSTS, 50.0, service=FIXED)
+    result = Queue(BURSTS, Deterministic(1 / rate)).solve()
+    assert result.terms > 64
+    assert_allclose(result.wait.sf(50.0), 0.01, 1e-8)
+
+
+def test_a_series_that_is_too_short_is_named_as_the_cause():
+    with pytest.raises(ValueError, match=r"64 terms.*terms= to required_service_rate"):
+        required_service_rate(BURSTS, 50.0, service=FIXED, terms=64)
+
+
+@pytest.mark.slow
+def test_a_longer_series_under_grad_and_jit():
+    def rate(target, terms=None):
+        return required_service_rate(BURSTS, target, service=FIXED, terms=terms)
+
+    assert_allclose(jax.grad(rate)(50.0), (rate(50.01) - rate(49.99)) / 0.02, 1e-6)
+    assert_allclose(jax.jit(lambda target: rate(target, 256))(50.0), rate(50.0), 1e-9)
+    assert np.isnan(jax.jit(rate)(50.0))
+
+
+@pytest.mark.slow
+def test_a_target_that_the_service_time_itself_decides():
+    def rate(target):
+        return required_service_rate(poisson(1e-3), target, service=FIXED, include_service=True)
+
+    assert_allclose(jax.value_and_grad(rate)(2.0), [0.5, -0.25], 1e-9)
+
+
+@pytest.mark.slow
+def test_second_derivatives():
+    def rate(arrival_rate, target):
+        return required_service_rate(poisson(arrival_rate), target, include_service=True)
+
+    curvature = jax.hessian(lambda x: rate(*x))(np.array([1.0, 2.0]))
+    assert_allclose(curvature, [[0, 0], [0, np.log(100) / 4]], atol=1e-9)
+
+
+def test_slots():
+    """In Geo/Geo/1 the sojourn is geometric, with the ratio (1 - service) / (1 - arrival)."""
+    arrivals = jaxmc.DiscretePhaseType([1.0], [[0.3]])
+    rate = required_service_rate(arrivals, 3, include_service=True)
+    assert_allclose(rate, 1 - 0.3 * 0.01 ** (1 / 3), 1e-9)
+    with pytest.raises(ValueError, match="too slow"):
+        required_service_rate(arrivals, 0.5, include_service=True)
+
+
+@given(
+    root=st.floats(-20, 20),
+    slope=st.floats(0.1, 10),
+    jump=st.sampled_from([0, 0.1, 3, np.inf]),
+    room=st.floats(0.5, 30),
+)
+def test_the_search_finds_roots_and_jumps_beside_a_region_without_values(root, slope, jump, room):
+    def function(x):
+        value = slope * (x - root) + (jump if x >= root else -jump / 7)
+        return value if x * np.sign(root) < abs(root) + room else np.nan
+
+    search = search_eagerly(function, np.float64)
+    assert search.found
+    assert_allclose(search.x, root, atol=1e-10)
+
+
+def test_the_search_starts_again_if_its_first_trial_has_no_value():
+    for root in (-4, 4):
+        search = search_eagerly(lambda x, r=root: x - r if abs(x - r) < 1.2 else np.nan, np.float64)
+        assert_allclose(search.x, root)
 
 
 @pytest.mark.parametrize(
@@ -40,6 +122,7 @@ def test_bursty_arrivals_and_two_servers():
         ({"target": 1e14}, "same unit"),
         ({"q": 99}, "0.99"),
         ({"arrivals": [1.0, 2.0]}, "fit_map"),
+        ({"service": BURSTS, "servers": 2}, "^no exact method|^M/MAP/2"),
     ],
 )
 def test_bad_requests(options, message):
