@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmc.equations import solve_g
-from jaxmc.processes import erlang
+from jaxmc.processes import erlang, exponential, poisson
+from jaxmc.queues import Queue
 from jaxmc.status import Status
 from jaxmc.sweeps import sweep
 from tests.counting import compilations
@@ -87,6 +88,15 @@ def test_any_length_gives_what_vmap_would(count, chunk_size):
 def test_a_grid_has_one_axis_for_each_argument():
     result = sweep(jnp.multiply, [1.0, 2, 3], [[1, 10], [5, 50]], grid=True, chunk_size=4)
     np.testing.assert_array_equal(result, np.multiply.outer([1, 2, 3], [[1, 10], [5, 50]]))
+
+
+def test_a_grid_over_whole_numbers_of_servers():
+    def delay_probability(servers, load):
+        queue = Queue(poisson(load), exponential(1.0), servers, max_servers=3)
+        return queue.solve().wait.sf(0.0)
+
+    erlang_c = [[1 / 2, np.nan], [1 / 10, 9 / 14], [1 / 66, 9 / 38]]
+    np.testing.assert_allclose(sweep(delay_probability, [1, 2, 3], [0.5, 1.5], grid=True), erlang_c)
 
 
 def test_points_may_be_models_or_random_keys():

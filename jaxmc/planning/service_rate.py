@@ -169,6 +169,8 @@ def _search(goal: _Goal, rates: _Rates) -> tuple[Search, int | None]:
 
 
 def _failure(goal: _Goal, rates: _Rates, search: Search, errors: list[ValueError]) -> ValueError:
+    """Why the search failed. `errors` are those of the trials that could not be solved."""
+    errors = [type(e)(str(e).replace("to solve()", "to required_service_rate()")) for e in errors]
     if errors and len(errors) == search.steps and rates.spread > 0:
         return errors[0]
     opening = f"no service rate was found for a target of {float(goal.target):g}"
@@ -185,7 +187,7 @@ def _failure(goal: _Goal, rates: _Rates, search: Search, errors: list[ValueError
     place = f"{opening}: near the rate {float(rates.at(search.x)):.3g}, where the search led,"
     if not errors:
         return ConvergenceError(f"{place} the tail of the distribution could not be computed")
-    return type(errors[-1])(f"{place} {errors[-1]}".replace("solve()", "required_service_rate()"))
+    return type(errors[-1])(f"{place} {errors[-1]}")
 
 
 @kernel

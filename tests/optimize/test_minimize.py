@@ -89,3 +89,16 @@ def test_float32():
 def test_bad_problems(loss, start, constraints, message):
     with pytest.raises(ValueError, match=message):
         minimize(loss, start, constraints=constraints)
+
+
+@pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
+def test_the_derivative_is_nan_rather_than_wrong(differentiate):
+    def best(centre):
+        return minimize(lambda x: (x - centre) ** 2, 0.0, max_steps=30).parameters
+
+    assert np.isnan(differentiate(best)(1.0))
+
+
+def test_a_successful_descent_makes_no_nan():
+    with jax.debug_nans(True):
+        assert minimize(lambda x: (x - 1) ** 2, 0.0).converged

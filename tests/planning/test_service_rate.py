@@ -53,17 +53,16 @@ def test_the_series_grows_as_in_a_solve():
 
 def test_a_series_that_is_too_short_is_named_as_the_cause():
     with pytest.raises(ValueError, match=r"64 terms.*terms= to required_service_rate"):
-        required_service_rate(BURSTS, 50.0, service=FIXED, terms=64)
+        required_service_rate(BURSTS, 5000.0, service=FIXED, terms=64)
 
 
 @pytest.mark.slow
-def test_a_longer_series_under_grad_and_jit():
-    def rate(target, terms=None):
-        return required_service_rate(BURSTS, target, service=FIXED, terms=terms)
+def test_the_series_grows_under_grad_but_not_under_vmap():
+    def rate(target):
+        return required_service_rate(BURSTS, target, service=FIXED)
 
     assert_allclose(jax.grad(rate)(50.0), (rate(50.01) - rate(49.99)) / 0.02, 1e-6)
-    assert_allclose(jax.jit(lambda target: rate(target, 256))(50.0), rate(50.0), 1e-9)
-    assert np.isnan(jax.jit(rate)(50.0))
+    assert_allclose(jax.vmap(rate)(np.array([50.0, 5000.0])), [rate(50.0), np.nan], 1e-9)
 
 
 @pytest.mark.slow
