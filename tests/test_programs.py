@@ -63,7 +63,8 @@ def test_values_inside_loops_and_compiled_functions(kind):
         return compiled_call(lambda x: jax.lax.fori_loop(0, 2, lambda _, y: inner(y), x), 1.0)
 
     with compilations() as compiled:
-        assert [run(kind(factor)) for factor in (2.0, 3.0, 2.0)] == [4, 9, 4]
+        results = [float(run(kind(factor))) for factor in (2.0, 3.0, 2.0)]
+    assert results == [4, 9, 4]
     assert len(compiled) == 2
 
 
