@@ -8,7 +8,7 @@ have no derivative, is like any other, and a tiny loss keeps its digits.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -106,6 +106,26 @@ class Buffer(Pytree):
         moved = dx * (density + dx * slope / 2)
         return Curves(end.below + moved, end.above - moved, density + dx * (slope + dx * bend / 2))
 
+    def drained(self, weights: Array, when_full: Array, rates: Array, exits: Array) -> Array:
+        """The sum of weight times P^l over the levels l above 0, as a row.
+
+        P has the off-diagonal entries of `rates`, and P 1 = 1 - exits. It may have more phases
+        than the buffer, which then come after the buffer's own.
+        """
+        n, eye = len(weights), jnp.eye(len(rates), dtype=rates.dtype)
+
+        def join(state: tuple[_Ends, Array, Array], step: tuple[Array, Array]) -> tuple[Any, None]:
+            half, P, lost = state
+            middle = half.upper + (weights[:, None] * eye[:n] + half.lower) @ P
+            whole = _Ends(half.lower + step[0] @ middle, half.upper @ P + step[1] @ middle)
+            # P is too near I to be squared as it stands, so its diagonal follows from the rest.
+            lost += P @ lost
+            return (whole, eye + with_diagonal(P @ P, lost), lost), None
+
+        start = _Ends(0 * eye[:n], 0 * eye[:n]), eye + with_diagonal(rates, exits), exits
+        (whole, P, _), _ = lax.scan(join, start, (self.from_lower, self.from_upper))
+        return self.empty @ whole.lower + self.full @ whole.upper + (self.full * when_full) @ P[:n]
+
     def _sums(self, weights: Array, order: int) -> tuple[_Ends, _Ends]:
         """The moments of the whole buffer, and those of the stretches that each halving joins."""
         k = range(order + 1)
@@ -134,14 +154,14 @@ class Buffer(Pytree):
         return found
 
 
-def halvings(dtype: DTypeLike) -> int:
+def _halvings(dtype: DTypeLike) -> int:
     """How often the buffer is halved."""
     return int(jnp.finfo(dtype).nmant) + _SPARE_HALVINGS
 
 
 def bounded(rates: Float[Array, "n n"], drifts: Float[Array, " n"]) -> tuple[Buffer, Status]:
     """The steady state of a fluid that stops at the levels 0 and 1."""
-    count, rises = halvings(rates.dtype), drifts > 0
+    count, rises = _halvings(rates.dtype), drifts > 0
     climbs, falls = jnp.where(rises, drifts, 0), jnp.where(rises, 0, -drifts)
 
     def censor(level: _Level, _: None) -> tuple[_Level, tuple[Array, Array]]:

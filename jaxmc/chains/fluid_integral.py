@@ -78,7 +78,9 @@ def _summed(first: _Powers, source: Array, *, adjoint: bool) -> Array:
         left = eye(len(gap)) - gap
         L, R = (left.T, right.T) if adjoint else (left, right)
         lost = lost + right @ lost
-        squares = _Powers(gap + gap @ left, eye(len(lost)) + with_diagonal(right @ right, lost), lost)
+        squares = _Powers(
+            gap + gap @ left, eye(len(lost)) + with_diagonal(right @ right, lost), lost
+        )
         total = state.total + jnp.tensordot(L, state.total @ R, 1)
         return _Sum(state.count + 1, total, squares, abs(left).sum() ** 2)
 

@@ -194,6 +194,8 @@ def _stream(process: MarkedMAP, *, k: int) -> MAP:
 
 
 @kernel
-def _sample(process: MarkedMAP, key: PRNGKeyArray, *, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _sample(
+    process: MarkedMAP, key: PRNGKeyArray, *, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
     intervals, marks = sample_with_marks(process, key, shape=shape)
     return intervals, marks - 1

@@ -1,44 +1,28 @@
 """A buffer of fluid, which fills and drains at rates that follow a Markov chain."""
 
-import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance
 from jaxmc.chains.distribution import show
-from jaxmc.chains.fluid import unbounded
-from jaxmc.chains.fluid_buffer import Buffer, bounded
-from jaxmc.compiling import kernel
-from jaxmc.linalg import sojourn_times, stationary_vector
 from jaxmc.processes import checks
-from jaxmc.processes.normalizing import balanced, clipped
 from jaxmc.processes.paths import closed_class, require_steady_arrivals
 from jaxmc.pytree import Pytree, static
-from jaxmc.queues.fluid_laws import AbsorbedAmount, BufferedAmount, Draining, MeanSojourn
-from jaxmc.queues.inverted import InvertedTime
+from jaxmc.queues.fluid_results import solve_fluid
 from jaxmc.queues.summary import Summary
-from jaxmc.queues.times import TimeDistribution, negligible
+from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import (
     ConvergenceError,
     Status,
     UnstableError,
-    first_failure,
     is_traced,
-    nan_unless,
 )
 
 # As for a `Queue`: about a minute on two cores. A finite buffer keeps 128 matrices of this order,
 # which is 370 MB at the second limit.
 _MAX_PHASES, _MAX_PHASES_WITH_CAPACITY = 2000, 600
-# Up to this order, the chain of pairs of phases is quicker than inverting a sojourn's transform.
-_MAX_PHASES_IN_PAIRS = 12
-# Flows that differ by no more than this many roundings were meant to be equal.
-_ROUNDINGS = 4
 
 
 class FluidResult(Summary):
@@ -111,9 +95,8 @@ class FluidQueue(Pytree):
         generator, inflow, outflow, *limit = arrays
         n = checks.order_of("generator", generator, 2)
         _require_small(n, has_capacity=bool(limit))
-        by_phase = f"a vector of {n} rates, one for each phase"
-        diagonal = "; pass the diagonal of a matrix of rates"
-        checks.require_shape("inflow", inflow, (n,), by_phase + diagonal * (inflow.ndim == 2))
+        by_phase = f"a vector of {n} rates, one for each phase (of a matrix, pass the diagonal)"
+        checks.require_shape("inflow", inflow, (n,), by_phase)
         checks.require_shape("outflow", outflow, (n,)[: outflow.ndim], f"one rate, or {by_phase}")
         fields = checks.guard(_rules, *arrays)
         if not is_traced(arrays):
@@ -136,8 +119,11 @@ class FluidQueue(Pytree):
         outflow = self.outflow
         if self.generator.ndim != 2:
             raise ValueError("this FluidQueue holds a batch of models; solve it under jax.vmap")
-        is_steady = outflow.size == 1 or (not is_traced(outflow) and np.ptp(np.asarray(outflow)) == 0)
-        result = _solve(self, has_steady_outflow=bool(is_steady))
+        is_steady = outflow.size == 1 or (
+            not is_traced(outflow) and np.ptp(np.asarray(outflow)) == 0
+        )
+        fields = solve_fluid(self, has_steady_outflow=bool(is_steady))
+        result = FluidResult(**fields, model=self.model)
         if not is_traced((self, result.status)) and np.asarray(result.status.code) != 0:
             raise _failure(result)
         return result
@@ -189,101 +175,3 @@ def _failure(result: FluidResult) -> ValueError:
         )
     kind = ValueError if result.status == Status.INVALID_PROCESS else ConvergenceError
     return kind(f"the fluid queue could not be solved. {result.status}")
-
-
-class _Flows(NamedTuple):
-    """A queue as it is solved. `outflow` has a rate for each phase, and `speed` is the only one."""
-
-    generator: Array
-    inflow: Array
-    outflow: Array
-    drifts: Array
-    phases: Array
-    speed: Array | None
-
-
-class _Outcome(NamedTuple):
-    level: TimeDistribution
-    sojourn: TimeDistribution
-    throughput: Array
-    spilled: Array
-
-
-@kernel
-def _solve(queue: FluidQueue, *, has_steady_outflow: bool) -> FluidResult:
-    # Like a process, a queue that an optimiser has stepped is read as the nearest valid one.
-    generator, inflow = balanced(queue.generator[None])[0], clipped(queue.inflow)
-    outflow = clipped(jnp.broadcast_to(queue.outflow, inflow.shape))
-    drifts = inflow - outflow
-    is_rounding = abs(drifts) <= _ROUNDINGS * epsilon(drifts.dtype) * inflow
-    drifts -= lax.stop_gradient(jnp.where(is_rounding, drifts, 0))
-    phases = stationary_vector(generator)
-    speed = outflow[0] if has_steady_outflow else None
-    flows = _Flows(generator, inflow, outflow, drifts, phases, speed)
-
-    offered, drain = phases @ inflow, phases @ outflow
-    rare = negligible(drifts.dtype)
-    valid = (offered > rare * inflow.max()) & (drain > rare * outflow.max())
-    load = offered / drain
-    if queue.capacity is None:
-        stable = load < 1 - sum_tolerance(load.dtype)
-        status = first_failure((valid, Status.INVALID_PROCESS), (stable, Status.UNSTABLE))
-        outcome = _without_limit(status, flows)
-    else:
-        status = first_failure((valid & (queue.capacity > 0), Status.INVALID_PROCESS))
-        outcome = _with_limit(status, flows, queue.capacity)
-    status, throughput = outcome.level.status, outcome.throughput
-    level = dataclasses.replace(outcome.level, _is_level=True)  # type: ignore[call-arg]
-    measures = level, outcome.sojourn, throughput / drain, throughput
-    loss = outcome.spilled / offered
-    return FluidResult(*nan_unless(status.ok, (*measures, loss)), status, load, queue.model)
-
-
-def _without_limit(status: Status, flows: _Flows) -> _Outcome:
-    """A drop finds the level of a random time, weighted by the inflow, and waits for it to drain."""
-    law = unbounded(flows.generator, flows.drifts, flows.phases, negligible(flows.phases.dtype))
-    status = first_failure(status, law.status)
-    start, offered = law.start.sum(1), flows.phases @ flows.inflow
-    mean = (start @ sojourn_times(law.rates, law.exits)).sum()
-    level = AbsorbedAmount(status, mean, law.empty.sum(), start, law.rates, law.exits)
-
-    found, at_once = law.start * flows.inflow / offered, law.empty @ flows.inflow / offered
-    draining = Draining(found, law.rates, law.exits, flows.generator, flows.outflow)
-    known = status, mean / offered, at_once
-    sojourn: TimeDistribution
-    if flows.speed is not None:
-        rates, exits = flows.speed * law.rates, flows.speed * law.exits
-        sojourn = AbsorbedAmount(*known, found.sum(1), rates, exits)
-    elif draining.order <= _MAX_PHASES_IN_PAIRS:
-        sojourn = AbsorbedAmount(*known, **draining.on_pairs())
-    else:
-        sojourn = InvertedTime(*known, found.sum(), draining)
-    return _Outcome(level, sojourn, offered, 0 * offered)
-
-
-def _with_limit(status: Status, flows: _Flows, capacity: Array) -> _Outcome:
-    """A full buffer lets in only as much as leaves."""
-    buffer, solved = bounded(flows.generator, flows.drifts / capacity)
-    status = first_failure(status, solved)
-    ones, rises = jnp.ones_like(flows.inflow), flows.drifts > 0
-    level, total = _weighted(status, buffer, ones, ones, capacity)
-    spilled = buffer.full @ jnp.where(rises, flows.drifts, 0) / total
-
-    let_in = jnp.where(rises, flows.outflow, flows.inflow)
-    longest = capacity / (1 if flows.speed is None else flows.speed)
-    sojourn, accepted = _weighted(status, buffer, flows.inflow, let_in, longest)
-    throughput = accepted / total
-    if flows.speed is None:
-        return _Outcome(level, MeanSojourn(status, level.mean() / throughput), throughput, spilled)
-    return _Outcome(level, sojourn, throughput, spilled)
-
-
-def _weighted(
-    status: Status, buffer: Buffer, weights: Array, when_full: Array, limit: Array
-) -> tuple[BufferedAmount, Array]:
-    """The law of `limit` times the level, with each phase weighted; and the total weight."""
-    empty, full = buffer.empty @ weights, buffer.full @ when_full
-    inside, first = buffer.moments(weights, 1)
-    total = empty + inside + full
-    mean, shares = limit * (first + full) / total, (empty / total, inside / total, full / total)
-    return BufferedAmount(status, mean, buffer, weights / total, *shares, limit), total

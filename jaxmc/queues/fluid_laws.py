@@ -1,6 +1,9 @@
 """The laws of a fluid's level and of a drop's sojourn."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -117,7 +120,9 @@ class BufferedAmount(TimeDistribution):
         """The atoms are taken out first, each from its own end."""
         below, above = (1 - q, q) if upper else (q, 1 - q)
         rest = self.inside + negligible(q.dtype)
-        share = jnp.where(below < above, 1 - (below - self.empty) / rest, (above - self.full) / rest)
+        share = jnp.where(
+            below < above, 1 - (below - self.empty) / rest, (above - self.full) / rest
+        )
 
         def curves(x: Array) -> tuple[Array, Array, Array]:
             below, above, density = self._inside(x)
@@ -138,16 +143,36 @@ class BufferedAmount(TimeDistribution):
         return self.buffer.curves(self.weights, jnp.where((place >= 0) & (place < 1), place, 0))
 
 
-class MeanSojourn(TimeDistribution):
-    """The sojourn in a finite buffer whose outflow varies, of which only the mean is known."""
+class BufferedDraining(TimeDistribution):
+    """The time to drain the level of a `Buffer` at `speeds` that differ between phases.
+
+    Only its moments are known. It has an atom and a kink for each speed, which no inversion of its
+    transform would resolve. `weights` and `when_full` turn the buffer's vectors into probabilities.
+    """
+
+    buffer: Buffer
+    weights: Float[Array, " n"]
+    when_full: Float[Array, " n"]
+    speeds: Float[Array, " n"]
 
     def _mixture(self) -> Mixture:
         raise NotImplementedError(
-            "only mean() is available for the sojourn in a finite buffer whose outflow differs "
-            "between phases; its distribution needs capacity=None, or one number as the outflow"
+            "only the moments are available for the sojourn in a finite buffer whose outflow "
+            "differs between phases; its distribution needs capacity=None, or one outflow for all"
         )
 
+    @measure
     def _moment(self, *, order: int) -> Array:
-        if order > 1:
-            self._mixture()
-        return self.average**order
+        """Count events at a rate u, as copies of the phases. k of them weigh u^k E[X^k] / k!."""
+        if order < 2:
+            return self.average**order
+        buffer, n = self.buffer, len(self.speeds)
+        u = lax.stop_gradient(1 / (self.average + negligible(self.dtype)))
+        copies, events = (np.eye(order + 1, k=k, dtype=self.dtype) for k in (0, 1))
+        rates = jnp.kron(copies, buffer.rates) + u * np.kron(events, np.eye(n, dtype=self.dtype))
+        # An event adds a path and ends none, which is a negative rate of exit.
+        exits = -u * np.repeat(events.sum(1), n)
+        falls = jnp.tile(self.speeds, order + 1) * 2.0 ** len(buffer.from_lower)
+        times = sojourn_times(rates, exits + falls)
+        row = buffer.drained(self.weights, self.when_full, times * falls, times @ exits)
+        return float(math.factorial(order)) * row[-n:].sum() / u**order

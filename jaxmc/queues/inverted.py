@@ -90,11 +90,11 @@ class InvertedTime(TimeDistribution):
         # The atom is taken out in a way that does not round away a tiny `rest`.
         risen = jnp.where(below < above, below - self.atom, self.rest - above)
         inside = (risen > 0) & (above >= _finest(q.dtype))
+        at_zero = (q >= 0) & (q <= 1) & (risen <= 0)
         # The others solve a harmless stand-in, so that they cannot spoil a derivative.
         half = lax.stop_gradient(self.rest) / 2
         risen, above = jnp.where(inside, risen, half), jnp.where(inside, above, half)
         t = lax.map(lambda pair: self._root(*pair), (risen.ravel(), above.ravel()))
-        at_zero = (q >= 0) & (q <= 1) & (risen <= 0)
         edge = jnp.where(q == (0 if upper else 1), jnp.inf, jnp.where(at_zero, 0, jnp.nan))
         return jnp.where(inside, t.reshape(q.shape), edge)
 
@@ -156,7 +156,9 @@ class InvertedCount(Distribution):
     def _ask(self, k: ArrayLike, question: str) -> Array:
         k = self._real(k, "k")
         top = np.inf if is_traced(k) else np.nan_to_num(np.asarray(k), posinf=0).max(initial=0)
-        return self._answer(k, question=question, terms=next((n for n in _LENGTHS if top < n), None))
+        return self._answer(
+            k, question=question, terms=next((n for n in _LENGTHS if top < n), None)
+        )
 
     @measure
     def _answer(self, k: Array, *, question: str, terms: int | None) -> Array:

@@ -63,7 +63,9 @@ class MulticlassResult(Summary):
             means = {"number": result.number, "wait": result.wait, "sojourn": result.sojourn}
             shown = ", ".join(f"mean {name} {show(law.mean())}" for name, law in means.items())
             is_overloaded = np.all(np.asarray(result.status) == int(Status.UNSTABLE))
-            rows[f"class {k}"] = f"load {show(result.load)}, {'overloaded' if is_overloaded else shown}"
+            rows[f"class {k}"] = (
+                f"load {show(result.load)}, {'overloaded' if is_overloaded else shown}"
+            )
         return rows
 
 

@@ -51,7 +51,7 @@ def solve_classes(
 
     rates, loads, sojourn = traffic.rates, traffic.loads, found.mean_sojourn
     figures = _Figures(rates * sojourn, found.mean_wait, sojourn, loads, rates, 0 * loads)
-    table = _withheld(statuses.ok, jnp.stack(figures))
+    table = _withheld(statuses.ok, jnp.stack(figures), loads.sum())
     # Under priority, each class is interrupted by the service phases that come before its own.
     owners = np.repeat(np.arange(count), [law.order for law in laws])
     higher = np.searchsorted(owners, np.arange(count)) * (discipline != "fcfs")
@@ -87,7 +87,7 @@ def solve_classes(
 
 
 def _passage(traffic: Traffic, found: Found, higher: int, k: int, *, preemptive: bool) -> Passage:
-    """The sojourn of class k, with no more of the interruptions than its `higher` service phases."""
+    """The sojourn of class k. Only the first `higher` service phases can interrupt it."""
     quiet, starts, returns = found.waiting
     h = higher * len(quiet)
     waiting = Interruptions(quiet, starts[:, :h], returns[:h])
@@ -105,18 +105,24 @@ def _times(
     if passage.waiting.starts.size:
         zero = jnp.zeros_like(atom)
         wait = InvertedTime(
-            status, means.wait, atom, ahead.beyond @ finds, dataclasses.replace(passage, service=None)
+            status,
+            means.wait,
+            atom,
+            ahead.beyond @ finds,
+            dataclasses.replace(passage, service=None),
         )
         return wait, InvertedTime(status, means.sojourn, zero, zero + 1, passage)
     work = passage.services.beside(len(ahead.atom))
     exits = work.exits.sum(1)
-    found = MatrixExponentialTime(status, means.wait, atom, ahead.start, work.T, exits, turns, finds)
+    found = MatrixExponentialTime(
+        status, means.wait, atom, ahead.start, work.T, exits, turns, finds
+    )
     # The sojourn is the workload at the moment when the customer's own service has been added.
     own = np.repeat(is_own, len(ahead.atom))
     return found, found.closed_by(jnp.where(own, exits, 0), means.sojourn)
 
 
-def _withheld(ok: Bool[Array, " classes"], table: Array) -> Array:
+def _withheld(ok: Bool[Array, " classes"], table: Array, load: Array) -> Array:
     """NaN in the columns that are not `ok`, and in any derivative that is asked of them.
 
     `nan_unless` would also turn a cotangent of 0 to NaN, and with it the gradients of the stable
@@ -126,5 +132,7 @@ def _withheld(ok: Bool[Array, " classes"], table: Array) -> Array:
     def spoil(_: Any, change: Array) -> Array:
         return jnp.where(ok | (change == 0), change, jnp.nan)
 
+    # The load varies with every rate, so no derivative of a failed class comes out as 0.
+    table = jnp.where(ok, table, load)
     missing = jnp.where(ok, 0, jnp.nan).astype(table.dtype)
     return lax.custom_linear_solve(lambda x: x, table, spoil, symmetric=True) + missing

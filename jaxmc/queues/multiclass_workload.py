@@ -1,7 +1,7 @@
 """The work that each class finds ahead of it, as a fluid.
 
 Let every arrival's service be poured in at unit speed while time stands still. The workload is then
-a fluid that rises in pairs of a service phase and an arrival phase, and falls in the arrival phases.
+a fluid that rises in pairs of a service phase and an arrival phase, and falls in arrival phases.
 If it is empty with the probabilities p, it crosses x upward at the rates p F exp(K x), where F
 starts services and K = T + Psi F. Under first come, first served, everyone waits for all of it.
 

@@ -119,7 +119,7 @@ def crossing(
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
-        middle = jnp.ceil((low + high) / 2) if discrete else (low + high) / 2
+        middle = jnp.floor((low + high + 1) / 2) if discrete else (low + high) / 2
         short = is_short(octave, middle)
         return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
