@@ -1,133 +1,124 @@
-"""Coordinates in which every point is a valid model, and random places to start.
+"""Coordinates in which every point is a valid model.
 
 Rates are logarithmic. Probabilities are squares, p_j = x_j^2 / |x|^2: the likelihood of a
 multinomial is equally curved in every direction there, and a probability can reach 0, as most do
 at the optimum, or come back from it. Through a softmax it would take for ever to do either.
-Times have mean 1 throughout.
+
+A point may have more phases than the `order` in use. The spare ones are never entered, so that one
+compiled program fits all the lower orders too. Times have mean 1 throughout.
 """
 
 import math
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.arrays import namespace
 from jaxmc.fitting.data import Grid
-from jaxmc.fitting.grid_likelihood import FASTEST, Trace, blocks_loss, law_loss
-from jaxmc.linalg import with_diagonal
+from jaxmc.fitting.grid_likelihood import Samples, Trace, blocks_loss, law_loss
+from jaxmc.linalg import stationary_vector, with_diagonal
 
 # No probability is quite 0, so every model is irreducible and gives all data a positive density.
 _LEAST_WEIGHT = 1e-14
-# The size of the jumps that blur an Erlang start, so that it can turn into something else.
-_BLUR = 0.15
 # The sharpness of the cap on rates. It bends half the cap by 2%, so starts keep their means.
 _BEND = 4
+# Waits depend on the logarithms of small probabilities. So for a MAP the coordinates are
+# logarithmic down to this root of a probability, and linear below it.
+KNEE = 0.02
 
 
-def map_loss(point: Array, trace: Trace) -> Array:
-    """What the fit of a MAP minimises."""
-    D0, D1 = map_blocks(point, trace.grid)
-    return blocks_loss(D0, D1, trace)
+class Series(NamedTuple):
+    """Phases in series, entered anywhere. Every acyclic law has this form."""
+
+    log_rates: Float[np.ndarray, " m"]
+    entries: Float[np.ndarray, " m"]
+
+    @classmethod
+    def at(cls, point: np.ndarray, order: int) -> "Series":
+        """The phases in use, which are the last."""
+        log_rates, roots = point.reshape(2, -1)[:, -order:]
+        return cls(log_rates, _shares(roots**2))
+
+    def point(self, size: int) -> np.ndarray:
+        """The coordinates, among `size` phases."""
+        spare = (size - len(self.entries), 0)
+        roots = np.pad(np.sqrt(_shares(self.entries)), spare)
+        return np.append(np.pad(self.log_rates, spare), roots)
 
 
-def series_loss(point: Array, grid: Grid) -> Array:
+class Jumps(NamedTuple):
+    """A MAP: the rates of leaving each phase, and where to, without an arrival and with one."""
+
+    log_rates: Float[np.ndarray, " m"]
+    moves: Float[np.ndarray, "m m"]
+    arrivals: Float[np.ndarray, "m m"]
+
+    @classmethod
+    def at(cls, point: np.ndarray, order: int) -> "Jumps":
+        """The phases in use, which are the first."""
+        size = math.isqrt(len(point) // 2)
+        jumps = _jumps(point[size:].reshape(size, -1), order)[:order]
+        return cls(point[:order], jumps[:, :order], jumps[:, size : size + order])
+
+    def point(self, size: int) -> np.ndarray:
+        """The coordinates, among `size` phases."""
+        spare = (0, size - len(self.moves))
+        jumps = np.hstack([np.pad(self.moves, spare), np.pad(self.arrivals, spare)])
+        roots = np.sqrt(_shares(jumps * (1 - np.eye(size, 2 * size)) + _LEAST_WEIGHT))
+        return np.append(np.pad(self.log_rates, spare), np.arcsinh(roots / KNEE))
+
+
+class Form(NamedTuple):
+    """How many phases of a MAP are in use, and whether it is held to the trace's arrival rate."""
+
+    order: int
+    keeps_rate: bool
+
+
+def series_law(point: Any, grid: Grid, order: int) -> tuple[Any, Any, Any]:
+    """alpha, T and exits, with the spare phases."""
+    xp, size = namespace(point), len(point) // 2
+    used = np.arange(size) >= size - order
+    rates = xp.where(used, _rates(point[:size], grid), grid.fastest)
+    alpha = _shares(xp.where(used, point[size:] ** 2 + _LEAST_WEIGHT, 0))
+    return alpha, (np.eye(size, k=1) - np.eye(size)) * rates[:, None], np.eye(size)[-1] * rates
+
+
+def series_loss(point: Array, samples: Samples, order: int) -> Array:
     """What the fit of a phase-type law minimises."""
-    alpha, T, exits = series_law(point, grid)
-    return law_loss(alpha, T, exits, grid)
+    return law_loss(*series_law(point, samples.grid, order), samples)
 
 
-@jax.jit
-def map_blocks(point: Float[Array, " p"], grid: Grid) -> tuple[Array, Array]:
-    """D0 and D1, from m rates of leaving a phase and m rows of 2 m probabilities."""
-    m = math.isqrt(len(point) // 2)
-    jumps = _probabilities(point[m:].reshape(m, 2 * m), 1 - np.eye(m, 2 * m))
-    moves, D1 = jnp.split(_rates(point[:m], grid)[:, None] * jumps, 2, axis=1)
-    return with_diagonal(moves, D1.sum(1)), D1
+def map_blocks(point: Array, grid: Grid, form: Form) -> tuple[Array, Array, Array]:
+    """The stationary law of the phase, D0 and D1, with the spare phases."""
+    size = math.isqrt(len(point) // 2)
+    rates = jnp.where(np.arange(size) < form.order, _rates(point[:size], grid), grid.fastest)
+    flows = rates[:, None] * _jumps(point[size:].reshape(size, -1), form.order)
+    moves, D1 = flows[:, :size], flows[:, size:]
+    phases = stationary_vector(moves + D1)
+    pace = jnp.where(form.keeps_rate, phases @ D1.sum(1), 1)
+    return phases, with_diagonal(moves, D1.sum(1)) / pace, D1 / pace
 
 
-@jax.jit
-def series_law(point: Float[Array, " p"], grid: Grid) -> tuple[Array, Array, Array]:
-    """alpha, T and exits of phases in series, entered anywhere. Every acyclic law has this form."""
-    log_rates, weights = jnp.split(point, 2)
-    rates = _rates(log_rates, grid)
-    T = jnp.diag(rates[:-1], 1) - jnp.diag(rates)
-    return _probabilities(weights, 1), T, jnp.zeros_like(rates).at[-1].set(rates[-1])
+def map_loss(point: Array, trace: Trace, form: Form) -> Array:
+    """What the fit of a MAP minimises."""
+    return blocks_loss(*map_blocks(point, trace.grid, form), trace)
 
 
-def map_starts(random: np.random.Generator, times: np.ndarray, m: int, count: int) -> np.ndarray:
-    """Dense MAPs, which suit bursty data, and mixtures of Erlang laws, which suit regular data."""
-    times = np.sort(times)
-
-    def dense() -> tuple[np.ndarray, np.ndarray]:
-        return _scales(random, times, m), np.abs(random.normal(size=(m, 2 * m)))
-
-    def erlangs(branches: int) -> tuple[np.ndarray, np.ndarray]:
-        branch = _partition(random, m, branches)
-        first = np.diff(branch, prepend=-1) > 0
-        last = np.roll(first, -1)
-        onward, restart = np.eye(m, k=1) * ~last[:, None], np.outer(last, first)
-        weights = np.hstack([onward, restart * random.uniform(_BLUR, 1, (m, m))])
-        means = random.permutation(_scales(random, times, branches)) / np.bincount(branch)
-        return means[branch], weights + _BLUR * random.random((m, 2 * m))
-
-    def start(k: int) -> np.ndarray:
-        means, weights = dense() if k % 2 else erlangs(_branches(k // 2, m))
-        return np.append(-np.log(means), _on_sphere(weights * (1 - np.eye(m, 2 * m))))
-
-    return np.array([start(k) for k in range(count)])
-
-
-def series_starts(random: np.random.Generator, times: np.ndarray, m: int, count: int) -> np.ndarray:
-    """Erlang laws of falling scale, one after the other, entered mostly at their first phases."""
-    times = np.sort(times)
-
-    def start(branches: int) -> np.ndarray:
-        branch = _partition(random, m, branches)
-        means = _scales(random, times, branches)[::-1] / np.bincount(branch)
-        weights = (np.diff(branch, prepend=-1) > 0) + _BLUR * random.random(m)
-        return np.append(_BLUR * random.normal(size=m) - np.log(means[branch]), _on_sphere(weights))
-
-    return np.array([start(_branches(k, m)) for k in range(count)])
-
-
-def _rates(free: Array, grid: Grid) -> Array:
+def _rates(free: Any, grid: Grid) -> Any:
     """exp(free), levelling off where a phase is far faster or slower than anything in the data."""
-    fastest, slowest = FASTEST / grid.first, 1 / (FASTEST * grid.first * 2.0**grid.octaves)
-    return slowest + fastest * jnp.exp(
-        jax.nn.log_sigmoid(_BEND * (free - jnp.log(fastest))) / _BEND
-    )
+    xp = namespace(free)
+    below = xp.logaddexp(0, _BEND * (xp.log(grid.fastest) - free)) / _BEND
+    return grid.slowest + grid.fastest * xp.exp(-below)
 
 
-def _probabilities(free: Array, allowed: np.ndarray | int) -> Array:
-    weights = (free**2 + _LEAST_WEIGHT) * allowed
+def _jumps(free: Any, order: int) -> Any:
+    xp, size = namespace(free), len(free)
+    allowed = (np.arange(2 * size) % size < order)[None] & ~np.eye(size, 2 * size, dtype=bool)
+    return _shares(xp.where(allowed, (KNEE * xp.sinh(free)) ** 2 + _LEAST_WEIGHT, 0))
+
+
+def _shares(weights: Any) -> Any:
     return weights / weights.sum(-1, keepdims=True)
-
-
-def _on_sphere(weights: np.ndarray) -> np.ndarray:
-    return weights / np.linalg.norm(weights, axis=-1, keepdims=True)
-
-
-def _branches(k: int, m: int) -> int:
-    """1, m, 2, m - 1, ...: the extremes first, since there may be fewer starts than phases."""
-    return m - (k // 2) % m if k % 2 else 1 + (k // 2) % m
-
-
-def _partition(random: np.random.Generator, m: int, parts: int) -> np.ndarray:
-    """The part that each of m phases in a row belongs to. None is empty."""
-    return np.sort(np.append(np.arange(parts), random.integers(parts, size=m - parts)))
-
-
-def _scales(random: np.random.Generator, times: np.ndarray, count: int) -> np.ndarray:
-    """Rising time scales: the means of `count` slices of the sorted times, cut at random.
-
-    Slices that hold equal shares of the time, not of the count, would single out the tail. The
-    cuts are drawn from a random blend of the two.
-    """
-    elapsed = np.append(0, np.cumsum(times))
-    blend = random.random()
-    measure = blend * elapsed / elapsed[-1] + (1 - blend) * np.linspace(0, 1, len(elapsed))
-    cuts = np.searchsorted(measure, (np.arange(1, count) + random.uniform(-0.5, 0.5)) / count)
-    low = np.minimum(np.append(0, cuts), len(times) - 1)
-    high = np.maximum(np.append(cuts, len(times)), low + 1)
-    return (elapsed[high] - elapsed[low]) / (high - low)

@@ -1,10 +1,12 @@
-"""The likelihoods that the search climbs: those of times moved to the means of narrow bins.
+"""The likelihoods that the search climbs: those of `likelihood`, with times moved to narrow bins.
 
 One table of exp(T t) then serves any amount of data. For a MAP the trace becomes a hidden Markov
 model with one symbol for each bin, at a cost of O(m^2) an interval instead of an exponential.
 """
 
-from typing import NamedTuple
+import functools
+import operator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,108 +14,148 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.fitting.data import NODES_PER_OCTAVE, Grid
-from jaxmc.linalg import stationary_vector
-from jaxmc.linalg.exponential import doublings
+from jaxmc.fitting.data import Bins, Grid
+from jaxmc.fitting.exponentials import Table
 
-# The table starts this many octaves below the shortest time, where Taylor's series is exact for
-# every rate up to FASTEST over that time. That is twice what an Erlang law of order 30 can need.
-_LEAD_OCTAVES = 10
-FASTEST = 2.0**_LEAD_OCTAVES / 16
 # A long trace is cut into segments that run side by side, each from the stationary phase. The
 # estimate stays consistent, and loses the correlation across one arrival in this many.
 SEGMENT = 1024
 # Keeps the logarithm of an entry that has underflowed finite, and its square representable.
-_FLOOR = 1e-150
+_FLOOR = 1e-100
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Samples(NamedTuple):
+    """Independent times, binned by the least value that each may have had."""
+
+    grid: Grid
+    ended: Bins
+    censored: Bins
+    # The share that was rounded to 0.
+    zeros: float
+
+    @classmethod
+    def of(
+        cls, times: np.ndarray, weights: np.ndarray, censored: np.ndarray, resolution: float
+    ) -> "Samples":
+        """Summarise times, of which the `censored` had not yet ended."""
+        grid, shares = Grid.covering(times, resolution), weights / weights.sum()
+        octaves, zero = grid.octaves(times.max()), ~censored & (times < resolution / 2)
+        ended = ~censored & ~zero
+        return cls(
+            grid,
+            ended=grid.bin(times[ended] - resolution / 2, shares[ended], octaves)[0],
+            censored=grid.bin(times[censored], shares[censored], octaves)[0],
+            zeros=shares[zero].sum(),
+        )
 
 
 class Trace(NamedTuple):
-    """Binned intervals. The symbol after the last bin is filling, and stands for no interval."""
+    """Binned intervals. After the bins come two more symbols: a tie, and filling."""
 
     grid: Grid
+    bins: Bins
     symbols: Int[np.ndarray, "length segments"]
-    size: int
+    size: float
 
     @classmethod
-    def of(cls, grid: Grid, bins: Int[np.ndarray, " n"]) -> "Trace":
-        """Cut a sequence of bins into segments."""
-        filled = np.pad(bins, (0, -len(bins) % SEGMENT), constant_values=len(grid.share))
-        return cls(grid, np.ascontiguousarray(filled.reshape(-1, SEGMENT).T), len(bins))
+    def of(cls, times: np.ndarray, resolution: float, finest: float = np.inf) -> "Trace":
+        """Bin each interval by the least value that it may have had, and cut the segments."""
+        grid, apart = Grid.covering(times, resolution, finest), times >= resolution / 2
+        least, shares = np.maximum(times - resolution, 0), apart / len(times)
+        bins, index = grid.bin(least, shares, grid.octaves(times.max()))
+        tie, filling = len(bins.share) + np.arange(2, dtype=index.dtype)
+        symbols = np.where(apart, index, tie)
+        filled = np.pad(symbols, (0, -len(times) % SEGMENT), constant_values=filling)
+        return cls(grid, bins, filled.reshape(-1, SEGMENT).T.copy(), float(len(times)))
 
     def excerpt(self, count: int) -> "Trace":
         """At most `count` segments, from the busiest to the quietest, so no regime goes unseen."""
         if self.symbols.shape[1] <= count:
             return self
-        ranked = np.argsort(self.symbols[:, :-1].sum(0))
+        tie = len(self.bins.share)
+        ranked = np.argsort((self.symbols[:, :-1] % tie).sum(0))
         chosen = self.symbols[:, ranked[np.linspace(0, len(ranked) - 1, count).round().astype(int)]]
-        share = np.bincount(chosen.ravel(), minlength=len(self.grid.share)) / chosen.size
-        return Trace(self.grid._replace(share=share), chosen, chosen.size)
+        share = np.bincount(chosen.ravel(), minlength=tie)[:tie] / chosen.size
+        return Trace(self.grid, self.bins._replace(share=share), chosen, float(chosen.size))
 
 
-def law_loss(alpha: Array, T: Array, exits: Array, grid: Grid) -> Array:
-    """Minus the mean log-density of independent samples."""
-    matrices, log_scale = _at_nodes(T, exits, grid)
-    return -grid.share @ _at_bins(jnp.log(matrices @ exits @ alpha + _FLOOR) + log_scale, grid)
+def law_loss(alpha: Array, T: Array, exits: Array, samples: Samples) -> Array:
+    """Minus the mean log-likelihood of independent samples."""
+    table, total = Table.of(T, exits, samples.grid, samples.ended.octaves), jnp.zeros(())
+    if table.tick is not None:
+        whole, half = table.windows()
+        total = samples.zeros * jnp.log(alpha @ half.flat @ exits / 2 + _FLOOR)
+        exits = whole.flat @ exits
+    columns, log_scale = table.at_nodes(jnp.stack([exits, jnp.ones_like(exits)], 1))
+    density, survival = (jnp.log(alpha @ columns + _FLOOR) + log_scale[:, None]).T
+    return -(total + _total(density, samples.ended) + _total(survival, samples.censored))
 
 
-def blocks_loss(D0: Array, D1: Array, trace: Trace) -> Array:
-    """Minus the log-likelihood of a trace, over its length."""
-    grid, flow = trace.grid, stationary_vector(D0 + D1) @ D1
-    matrices, log_scale = _at_nodes(D0, D1.sum(1), grid)
-    table = jnp.exp(_at_bins(jnp.log(matrices @ D1 + _FLOOR), grid))
-    table = jnp.concatenate([table, jnp.eye(len(D0))[None]])
-    total = log_products(flow / flow.sum(), table, trace.symbols)
-    return -total / trace.size - grid.share @ _at_bins(log_scale, grid)
+def blocks_loss(phases: Array, D0: Array, D1: Array, trace: Trace) -> Array:
+    """Minus the log-likelihood of a trace, over its length. `phases` is the stationary law."""
+    table, eye = Table.of(D0, D1.sum(1), trace.grid, trace.bins.octaves), jnp.eye(len(D0))
+    end, tie, flow = D1, eye, phases @ D1
+    if table.tick is not None:
+        window, _ = table.windows()
+        end, tie = window.flat @ window.flat @ D1, window.tapered @ D1
+    matrices, log_scale = table.at_nodes(end)
+    # The size of a matrix falls exponentially, and is interpolated so. Its shape changes slowly.
+    size = matrices.sum((1, 2)) + _FLOOR
+    shapes = _between(matrices / size[:, None, None], trace.bins.position[:, None, None])
+    factors = jnp.concatenate([shapes, tie[None], eye[None]]) + _FLOOR
+    total = log_products(flow / flow.sum(), factors, trace.symbols)
+    return -total / trace.size - _total(log_scale + jnp.log(size), trace.bins)
 
 
-def _at_nodes(rates: Array, exits: Array, grid: Grid) -> tuple[Float[Array, "nodes m m"], Array]:
-    """exp(T t) at every node, as scaled matrices and the logarithms of their scales."""
-    shortest = grid.first * 2 ** (np.arange(NODES_PER_OCTAVE) / NODES_PER_OCTAVE - _LEAD_OCTAVES)
-    scaled, log_scale = doublings(rates, exits, shortest, _LEAD_OCTAVES + grid.octaves)
-    return scaled[_LEAD_OCTAVES:].reshape(-1, *rates.shape), log_scale[_LEAD_OCTAVES:].ravel()
-
-
-def _at_bins(logs: Array, grid: Grid) -> Array:
+def _total(logs: Array, bins: Bins) -> Array:
     """Interpolate logarithms. Being exact for any one rate, this has no bias to exploit."""
-    return logs[:-1] + grid.position.reshape(-1, *[1] * (logs.ndim - 1)) * jnp.diff(logs, axis=0)
+    return (bins.share * _between(logs, bins.position)).sum()
+
+
+def _between(at_nodes: Array, position: Array | np.ndarray) -> Array:
+    return (1 - position) * at_nodes[:-1] + position * at_nodes[1:]
 
 
 @jax.custom_vjp
 def log_products(
     start: Float[Array, " m"], table: Float[Array, "symbols m m"], symbols: Int[Array, "length n"]
 ) -> Float[Array, ""]:
-    """The sum over columns of log(start table[s_1] table[s_2] ... 1)."""
-    return _forward(start, table, symbols)[0]
+    """The sum over columns of log(start table[s_1] table[s_2] ... 1), where start sums to 1."""
+    return _both_passes(start, table, symbols)[0]
 
 
-def _forward(start: Array, table: Array, symbols: Array) -> tuple[Array, tuple[Array, ...]]:
-    def step(rows: Array, symbol: Array) -> tuple[Array, tuple[Array, Array]]:
-        after = (rows[:, :, None] * _look_up(table, symbol)).sum(1)
-        total = after.sum(1, keepdims=True)
-        return after / total, (rows, total)
+def _both_passes(start: Array, table: Array, symbols: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Baum and Welch's two passes, side by side in one loop, and the gradient that they give.
 
-    first = jnp.broadcast_to(start, (symbols.shape[1], len(start)))
-    rows, totals = lax.scan(step, first, symbols)[1]
-    return jnp.log(totals).sum(), (table, symbols, rows, totals)
+    Autodiff would build a whole table at every step.
+    """
+    n, m = symbols.shape[1], len(start)
+    both = jnp.concatenate([table, table.swapaxes(1, 2)])
+    # One step more, whose result is not used, makes the loop hand out its last vectors too.
+    order = jnp.pad(jnp.concatenate([symbols, symbols[::-1] + len(table)], 1), ((0, 1), (0, 0)))
 
+    def step(rows: Array, symbol: Array) -> tuple[Array, Array]:
+        factors = both.at[symbol].get(**_IN_BOUNDS)
+        return (rows[:, :, None] * factors).sum(1) / rows.sum(1, keepdims=True), rows
 
-def _backward(saved: tuple[Array, ...], weight: Array) -> tuple[Array, Array, None]:
-    """Baum and Welch's backward pass. Autodiff would build a whole table at every step."""
-    table, *path = saved
-
-    def step(carry: tuple[Array, Array], at: list[Array]) -> tuple[tuple[Array, Array], None]:
-        (columns, gradient), (symbol, rows, total) = carry, at
-        columns = (columns / total)[:, None, :]
-        gradient = gradient.at[symbol].add(rows[:, :, None] * columns, mode="promise_in_bounds")
-        return ((_look_up(table, symbol) * columns).sum(2), gradient), None
-
-    last = jnp.full_like(path[1][0], weight)
-    (columns, gradient), _ = lax.scan(step, (last, jnp.zeros_like(table)), path, reverse=True)
-    return columns.sum(0), gradient, None
+    first = jnp.concatenate([jnp.broadcast_to(start, (n, m)), jnp.ones((n, m), start.dtype)])
+    path = lax.scan(step, first, order)[1]
+    rows, columns = path[:, :n], path[::-1, n:]
+    totals, overlaps = _row_sums(rows), _row_sums(rows * columns)
+    after = columns[1:] / (totals[:-1] * overlaps[1:])
+    flows = rows[:-1, :, :, None] * after[:, :, None, :]
+    gradient = jnp.zeros_like(table).at[symbols].add(flows, **_IN_BOUNDS)
+    return jnp.log(totals[1:]).sum(), ((columns[0] / overlaps[0]).sum(0), gradient)
 
 
-def _look_up(table: Array, symbol: Array) -> Array:
-    return table.at[symbol].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _row_sums(rows: Array) -> Array:
+    """Written out, the sums fuse with their neighbours, which saves a third of both passes."""
+    return functools.reduce(operator.add, (rows[..., k, None] for k in range(rows.shape[-1])))
 
 
-log_products.defvjp(_forward, _backward)
+def _scaled(gradients: tuple[Array, Array], weight: Array) -> tuple[Array, Array, None]:
+    return weight * gradients[0], weight * gradients[1], None
+
+
+log_products.defvjp(_both_passes, _scaled)

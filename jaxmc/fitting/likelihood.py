@@ -1,61 +1,155 @@
 """The exact log-likelihood of data under a model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.arrays import as_real, namespace
 from jaxmc.compiling import kernel
+from jaxmc.fitting.exponentials import windows
 from jaxmc.linalg.exponential import evolve
-from jaxmc.processes import MAP, PhaseType, checks
-from jaxmc.status import nan_unless
+from jaxmc.processes import MAP, PhaseType, checks, normalized
+from jaxmc.status import is_traced, nan_unless
 
 # Times whose exponentials are held at once. This bounds the memory, and stays in the cache.
 _CHUNK = 512
 
 
-def log_likelihood(model: MAP | PhaseType, times: Any) -> Float[Array, ""]:
+class Observations(NamedTuple):
+    """Times, what each counts for, and which of them had not yet ended."""
+
+    times: Float[Any, " n"]
+    weights: Float[Any, " n"]
+    censored: Bool[Any, " n"]
+
+    @classmethod
+    def checked(cls, times: Any, weights: Any, censored: Any) -> "Observations":
+        """Give the weights and the flags their defaults, and refuse those that fit no times."""
+        weights = np.ones(len(times)) if weights is None else _array(weights)
+        censored = np.zeros(len(times), bool) if censored is None else _array(censored)
+        for name, values in (("weights", weights), ("censored", censored)):
+            checks.require_shape(name, values, times.shape, f"{len(times):,} values, one a time")
+            if values.dtype.kind not in "fiub":
+                raise ValueError(f"{name} must hold numbers or flags, got {values.dtype.name}")
+        weights = weights.astype(times.dtype)
+        demand = "it must be True for a time that had not ended, and False for the others"
+        is_flag = censored.astype(bool).astype(censored.dtype) == censored
+        rules = [
+            checks.non_negative("weights", weights),
+            checks.entry_rule("censored", censored, is_flag, demand),
+        ]
+        checks.enforce(rules)
+        return cls(times, weights, censored.astype(bool))
+
+
+def log_likelihood(
+    model: MAP | PhaseType,
+    times: Any,
+    *,
+    resolution: ArrayLike = 0.0,
+    weights: Any = None,
+    censored: Any = None,
+) -> Float[Array, ""]:
     """The logarithm of the joint density of `times`, scaled so that it cannot underflow.
 
     For a MAP these are successive intervals, from the stationary phase after an arrival:
     log(alpha exp(D0 x_1) D1 ... exp(D0 x_n) D1 1). For a `PhaseType` they are independent.
+
+    Args:
+        model: A `MAP` or a `PhaseType`.
+        times: Non-negative times, in the unit of the model.
+        resolution: What the times were rounded to. Each then counts with the probability of
+            being recorded so, divided by the resolution. A sample of a law lies within half the
+            resolution of its record. An interval of a MAP is the difference of two rounded
+            timestamps, so its error has a triangular law, of up to the resolution either way.
+        weights: For a law, how many times each sample counts.
+        censored: For a law, True where a time had not yet ended. It counts with P(X > time).
+
+    Example:
+        >>> law = jaxmc.exponential(1.0)
+        >>> float(jaxmc.log_likelihood(law, [1.0, 2.0], weights=[3, 1], censored=[False, True]))
+        -5.0
     """
     if not isinstance(model, MAP | PhaseType):
         raise ValueError(f"model must be a MAP or a PhaseType, got {type(model).__name__}")
-    times = as_real(times, "times").astype(model.dtype)
-    times = namespace(times).asarray(times)
+    if isinstance(model, MAP) and not (weights is None and censored is None):
+        raise ValueError(
+            "weights and censored are for independent samples, but the intervals of a MAP follow "
+            "one another; pass model.interval to score them as independent"
+        )
+    times = _array(as_real(times, "times")).astype(model.dtype)
     checks.require_shape("times", times, (max(times.size, 1),), "a non-empty vector")
     checks.enforce([checks.non_negative("times", times)])
-    return _log_likelihood(model, times)
+    data = Observations.checked(times, weights, censored)
+    tick = checks.scalar("resolution", resolution, checks.non_negative)
+    is_rounded = is_traced(tick) or float(tick) > 0
+    return _log_likelihood(model, data, _array(tick).astype(model.dtype) if is_rounded else None)
+
+
+def _array(values: Any) -> Any:
+    return namespace(values).asarray(values)
 
 
 @kernel
-def _log_likelihood(model: MAP | PhaseType, times: Array) -> Array:
-    alpha, rates, exits = nan_unless(model.status.ok, model._chain())
+def _log_likelihood(model: MAP | PhaseType, data: Observations, resolution: Array | None) -> Array:
+    # The filling repeats the last time, which is as harmless as any, and is then left out.
+    n, size = len(data.times), min(_CHUNK, len(data.times))
+    chunks = jax.tree.map(lambda x: jnp.pad(x, (0, -n % size), "edge").reshape(-1, size), data)
+    model = nan_unless(model.status.ok, normalized(model))
+    if isinstance(model, MAP):
+        logs = _successive(model, chunks.times, resolution)
+    else:
+        logs = _independent(model, chunks, resolution)
+    logs = logs.ravel()[:n]
+    terms = data.weights * jnp.where((data.weights == 0) & (logs == -jnp.inf), 0, logs)
+    numbers = jnp.append(
+        jnp.append(data.times, data.weights), 0 if resolution is None else resolution
+    )
+    return nan_unless(((numbers >= 0) & (numbers < np.inf)).all(), terms.sum())
 
-    def independent(row: Array, chunk: Array) -> tuple[Array, Array]:
-        scaled, log_scale, _ = evolve(alpha, rates, exits, chunk)
-        return row, jnp.log(scaled @ exits) + log_scale
 
-    def successive(row: Array, chunk: Array) -> tuple[Array, Array]:
-        assert isinstance(model, MAP)
-        eye = jnp.eye(len(row), dtype=row.dtype)
-        scaled, log_scales, _ = evolve(eye, rates, exits, chunk[:, None])
+def _independent(law: PhaseType, chunks: Observations, resolution: Array | None) -> Array:
+    """alpha exp(T x) end, from the least value x of each sample."""
+    alpha, rates, exits = law._chain()
+    half, end, zero_end = jnp.zeros((), alpha.dtype), exits, exits
+    if resolution is not None:
+        whole, first_half = windows(rates, exits, resolution)
+        half, end, zero_end = resolution / 2, whole.flat @ exits, first_half.flat @ exits / 2
+
+    def terms(chunk: Observations) -> Array:
+        least = jnp.where(chunk.censored, chunk.times, jnp.maximum(chunk.times - half, 0))
+        scaled, log_scale, _ = evolve(alpha, rates, exits, least)
+        ended = jnp.where(chunk.times < half, scaled @ zero_end, scaled @ end)
+        return jnp.log(jnp.where(chunk.censored, scaled.sum(1), ended)) + log_scale
+
+    return lax.map(jax.checkpoint(terms), chunks)
+
+
+def _successive(process: MAP, chunks: Array, resolution: Array | None) -> Array:
+    """The forward algorithm on the factors exp(D0 x) end, from the least value x of each."""
+    alpha, rates, exits = process._chain()
+    tick, end, tie_end = jnp.zeros((), alpha.dtype), process.D1, process.D1
+    if resolution is not None:
+        window, _ = windows(rates, exits, resolution)
+        tick, end, tie_end = resolution, window.flat @ window.flat @ end, window.tapered @ end
+
+    def terms(row: Array, times: Array) -> tuple[Array, Array]:
+        eye, least = jnp.eye(len(row), dtype=row.dtype), jnp.maximum(times - tick, 0)
+        scaled, log_scales, _ = evolve(eye, rates, exits, least[:, None])
         log_scale = lax.stop_gradient(log_scales.max(1))
-        factors = jnp.exp(log_scales - log_scale[:, None])[..., None] * scaled @ model.D1
+        factors = jnp.exp(log_scales - log_scale[:, None])[..., None] * scaled @ end
+        if resolution is not None:
+            factors = jnp.where((times < tick / 2)[:, None, None], tie_end, factors)
+            log_scale = jnp.where(times < tick / 2, 0, log_scale)
         row, totals = lax.scan(_filter, row, factors)
         return row, jnp.log(totals) + log_scale
 
-    # The filling repeats the last time, which is as harmless as any, and is then left out.
-    size = min(_CHUNK, len(times))
-    chunks = jnp.pad(times, (0, -len(times) % size), mode="edge").reshape(-1, size)
-    terms = successive if isinstance(model, MAP) else independent
-    _, logs = lax.scan(jax.checkpoint(terms), alpha, chunks)
-    return nan_unless((times < np.inf).all(), logs.ravel()[: len(times)].sum())
+    return lax.scan(jax.checkpoint(terms), alpha, chunks)[1]
 
 
 def _filter(row: Array, factor: Array) -> tuple[Array, Array]:

@@ -1,178 +1,199 @@
-"""Fitting through the queue: a likelihood with a penalty for missing the replayed mean waits.
+"""Fitting through the queue: a likelihood with a penalty for missing the replayed waits.
 
 Waits at high load come from long spells of overload. These are few, so the likelihood barely sees
 them and would not spend a phase on one. Most starts therefore add such a phase to a smaller fit.
+
+The search knows only one exponential server, which keeps it to one small program. Any other queue
+is reached by moving the aims of that server until the real queue meets its targets.
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxmc.compiling import kernel
 from jaxmc.fitting.data import Grid
-from jaxmc.fitting.families import map_blocks, map_loss, map_starts
+from jaxmc.fitting.families import Form, Jumps, map_blocks
 from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
-from jaxmc.fitting.search import SCREENING_SEGMENTS, TOL, Finalists, Search
-from jaxmc.linalg import pivoted_inverse, stationary_vector, with_diagonal
-from jaxmc.processes import MAP, Deterministic, PhaseType, erlang, exponential
-from jaxmc.queues import Queue
-from jaxmc.simulation.replay import Service, replay
+from jaxmc.fitting.ladder import MAPS, Ladder
+from jaxmc.fitting.search import SCREENING_SEGMENTS, Found, Search
+from jaxmc.fitting.starts import with_silence, with_spell
+from jaxmc.fitting.targets import Targets
+from jaxmc.fitting.waits import log_ratios
+from jaxmc.linalg import pivoted_inverse
+from jaxmc.optimize.descent import Objective
+from jaxmc.processes import MAP
 
-# Missing every wait by 2% costs 0.01 of log-likelihood for each interval, which is about what
-# separates one local optimum of the likelihood from the next.
-_WAIT_WEIGHT = 20.0
+# Penalties are in log-likelihood for each interval, where about 0.01 separates one local optimum
+# from the next. Missing every wait that was asked for by 3.5% costs that much.
+_WEIGHT = 8.0
+# So does missing any one of them by 0.7% more than this allowance.
+_ALLOWANCE, _EXCESS_WEIGHT = 0.02, 200.0
+# Between them the allowance is wider, and 2% more costs the same.
+_ALLOWANCE_BETWEEN, _EXCESS_WEIGHT_BETWEEN = 0.08, 25.0
+# Beyond this excess the cost levels off, so a model that is too small still meets what was asked.
+_HOPELESS = 0.05
 # A trace is no evidence for spells longer than itself, and left free they lengthen without end.
 # A memory as long as the trace costs the same 0.01.
 _MEMORY_WEIGHT = 0.01
-# Waits depend on the logarithms of small probabilities. Coordinates that are logarithmic down to
-# this root of a probability, and linear below it, take a third of the steps that roots do.
-_KNEE = 0.02
 # The penalty makes a narrow valley, along which the last 0.1 of likelihood takes half the steps.
-_TOL = 1e-7
-# Likelihood fits that serve only as starts need not converge.
-_ROUGH_STEPS = 200
-# The stand-in for constant service, and the rounds that bring the Bellcore trace within 3%.
-_STAND_IN_ORDER, _CORRECTIONS = 4, 2
+_NO_GAIN = 1e-7
+# Likelihood fits that serve only as starts need not converge, and get this share of the starts.
+_ROUGH_STEPS, _ROUGH_SHARE = 60, 1 / 4
+# Random spells that are tried for each one that becomes a start.
+_CANDIDATES = 8
+# The aims are moved at most so often, and no more once they would all move by less than this.
+_CORRECTIONS, _SETTLED = 5, 0.01
 
 
-class Waits(NamedTuple):
-    """The mean waits to match at these loads, under this service, for a trace of this span."""
+class Aims(NamedTuple):
+    """The waits to reach at one exponential server, for a trace of this span."""
 
     loads: Float[np.ndarray, " loads"]
-    targets: Float[np.ndarray, " loads"]
-    service: Service
-    span: int
+    waits: Float[np.ndarray, " loads"]
+    is_asked: Bool[np.ndarray, " loads"]
+    q: float | None
+    span: float
+    # Without the penalty, the same program finds the likelihood fits that the starts are made of.
+    in_force: bool
+    firmness: float = 1.0
 
 
-def replayed_waits(
-    times: np.ndarray, loads: np.ndarray, service: Service | None, key: PRNGKeyArray
-) -> Waits:
-    """What a MAP has to match, for intervals of mean 1."""
-    targets = replay(times, loads, key=key, service=service, q=np.empty(0)).mean
-    if not targets.all():
-        raise ValueError(
-            f"nobody waits when the trace is replayed at load {loads[targets.argmin()]:g}, so "
-            "there is nothing to match; use higher loads"
+class Match(NamedTuple):
+    """A MAP of rate 1, and its waits beside those of the trace, at all the loads of the targets."""
+
+    model: MAP
+    found: Found
+    reached: Float[np.ndarray, " loads"]
+    replayed: Float[np.ndarray, " loads"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Matching:
+    """A trace of mean interval 1, as it is and binned, and what is to be matched."""
+
+    intervals: np.ndarray
+    trace: Trace
+    targets: Targets
+    order: int
+
+    def fit(
+        self,
+        run: Search,
+        random: np.random.Generator,
+        scales: np.ndarray,
+        starts: int,
+        key: PRNGKeyArray,
+    ) -> Match:
+        """The MAP that best balances likelihood and waits."""
+        targets, run = self.targets, dataclasses.replace(run, no_gain=_NO_GAIN)
+        replayed = waits = targets.replayed(self.intervals, key)
+        if not targets.is_plain:
+            # Where this is 0, any small positive aim will do to begin with.
+            waits = np.maximum(targets.replayed_plainly(self.intervals, key), targets.loads**2)
+        is_asked = np.isin(targets.loads, targets.asked)
+        aims = Aims(targets.loads, waits, is_asked, targets.q, float(len(self.intervals)), True)
+
+        excerpt = self.trace.excerpt(SCREENING_SEGMENTS)
+        points = self._starts(run, random, scales, starts, excerpt, aims)
+        found = run(self._objective(excerpt, aims), points, "waits", keep=starts)
+        if excerpt is not self.trace:
+            found = run(self._objective(self.trace, aims), [found.point], "waits, whole trace")
+
+        matches = []
+        for remaining in range(_CORRECTIONS, -1, -1):
+            D0, D1, ratios = map(
+                np.asarray, _outcome(found.point, self.trace.grid, self._form, aims)
+            )
+            model, plain = MAP(D0, D1), aims.waits * np.exp(ratios)
+            reached = plain if targets.is_plain else targets.predicted(model)
+            matches.append(Match(model, found, reached, replayed))
+            waits = _corrected(plain, reached, replayed)
+            if not remaining or np.abs(np.log(waits / aims.waits)).max() < _SETTLED:
+                break
+            aims = aims._replace(waits=waits)
+            found = run(self._objective(self.trace, aims), [found.point], "waits, corrected")
+        return min(matches, key=lambda match: np.sum((match.reached / replayed - 1) ** 2))
+
+    @property
+    def _form(self) -> Form:
+        return Form(self.order, keeps_rate=True)
+
+    def _objective(self, trace: Trace, aims: Aims) -> Objective:
+        return Objective(matching_loss, (trace, self._form, aims))
+
+    def _starts(
+        self,
+        run: Search,
+        random: np.random.Generator,
+        scales: np.ndarray,
+        starts: int,
+        trace: Trace,
+        aims: Aims,
+    ) -> list[np.ndarray]:
+        """The likeliest MAP as it is, and smaller ones with spells of overload added."""
+
+        def likelihood(order: int) -> Objective:
+            return Objective(
+                matching_loss, (trace, Form(order, True), aims._replace(in_force=False))
+            )
+
+        ladder = Ladder(MAPS._replace(highest_rung=self.order), self.order, likelihood, scales)
+        run = dataclasses.replace(run, max_steps=min(run.max_steps, _ROUGH_STEPS))
+        rungs = ladder.climb(run, random, self.order, max(int(starts * _ROUGH_SHARE), 4))
+        fits = [ladder.model(rung) for rung in rungs]
+
+        def spell(model: Jumps) -> Jumps:
+            low, high = 0.8 / aims.loads[-1], 3 / aims.loads[0]
+            rate = low * (high / low) ** random.random()
+            count = min(1 + aims.waits.max() * 30 ** random.uniform(-0.5, 1), aims.span)
+            return with_spell(random, model, rate, count, share=0.5 * 0.02 ** random.random())
+
+        models = [fits[-1]]
+        for turn in range(_CANDIDATES * starts * (self.order > 1)):
+            if self.order < 3 or turn % 3 == 0:
+                models.append(spell(fits[-2]))
+            elif turn % 3 == 1:
+                models.append(spell(spell(fits[-3])))
+            else:
+                model = spell(fits[-3])
+                length = 1 / model.arrivals[-1, :-1].sum()
+                models.append(with_silence(model, length * random.uniform(0.3, 1.5)))
+        return [model.point(self.order) for model in models]
+
+
+def matching_loss(point: Array, trace: Trace, form: Form, aims: Aims) -> Array:
+    """Minus the log-likelihood for each interval, plus the penalties.
+
+    The first two are on the log-ratios of the waits to their aims. The last is the square of
+    Kemeny's constant, the sum of the relaxation times of the phase, over the trace's span.
+    """
+    phases, D0, D1 = map_blocks(point, trace.grid, form)
+
+    def penalty() -> Array:
+        misses = jnp.abs(log_ratios(phases, D0, D1, aims.loads, aims.waits, aims.q))
+        excess = jnp.maximum(misses - jnp.where(aims.is_asked, _ALLOWANCE, _ALLOWANCE_BETWEEN), 0)
+        weights = jnp.where(aims.is_asked, _EXCESS_WEIGHT, _EXCESS_WEIGHT_BETWEEN)
+        memory = jnp.trace(pivoted_inverse(phases - (D0 + D1))) - 1
+        return (
+            _WEIGHT * jnp.mean(misses**2, where=aims.is_asked)
+            + aims.firmness * _HOPELESS**2 * weights @ jnp.log1p((excess / _HOPELESS) ** 2)
+            + _MEMORY_WEIGHT * (memory / aims.span) ** 2
         )
-    law = exponential(1.0) if service is None else _in_float64(service)
-    return Waits(loads, targets, law, len(times))
+
+    return blocks_loss(phases, D0, D1, trace) + lax.cond(aims.in_force, penalty, lambda: 0.0)
 
 
-def starting_points(
-    run: Search,
-    random: np.random.Generator,
-    times: np.ndarray,
-    trace: Trace,
-    order: int,
-    starts: int,
-    load: float,
-) -> np.ndarray:
-    """The likeliest MAPs as they are, and the likeliest smaller one with a spell of overload."""
-    run = dataclasses.replace(run, max_steps=min(run.max_steps, _ROUGH_STEPS))
-    data, half = (trace.excerpt(SCREENING_SEGMENTS),), max(math.ceil(starts / 2), 2)
-    plain = run(map_loss, TOL, map_starts(random, times, order, half), data, "likelihood").points
-    found = [_coordinates(*_parameters(point)) for point in plain]
-    if order > 1:
-        points = _with_spare_phase(map_starts(random, times, order - 1, half))
-        best = run(map_loss, TOL, points, data, "likelihood, one phase fewer").points[0]
-        spells = max(half - len(plain), len(plain))
-        found += [_with_overload(random, best, load, len(times)) for _ in range(spells)]
-    return np.array(found)
+@kernel
+def _outcome(point: Array, grid: Grid, form: Form, aims: Aims) -> tuple[Array, Array, Array]:
+    phases, D0, D1 = map_blocks(point, grid, form)
+    return D0, D1, log_ratios(phases, D0, D1, aims.loads, aims.waits, aims.q)
 
 
-def match(
-    run: Search, points: np.ndarray, trace: Trace, waits: Waits
-) -> tuple[MAP, Finalists, np.ndarray]:
-    """The MAP of rate 1 that best balances likelihood and waits, the search, and its waits.
-
-    Constant service needs a series whose length depends on the MAP, so an Erlang law stands in
-    for it, and the targets are then corrected by the ratio of the two queues' waits.
-    """
-    constant = isinstance(waits.service, Deterministic)
-    aim = waits._replace(service=erlang(_STAND_IN_ORDER, 1.0)) if constant else waits
-    for _ in range(1 + _CORRECTIONS * constant):
-        found = run.on_trace(matching_loss, _TOL, points, trace, "waits", aim)
-        model = MAP(*_unit_rate_blocks(found.points[0], trace.grid))
-        reached = np.array([_mean_wait(model, waits.service, load) for load in waits.loads])
-        if constant:
-            stood_in = np.array([_mean_wait(model, aim.service, load) for load in waits.loads])
-            points, aim = found.points, aim._replace(targets=stood_in * waits.targets / reached)
-    return model, found, reached
-
-
-def matching_loss(point: Array, trace: Trace, waits: Waits) -> Array:
-    """Minus the log-likelihood for each interval, plus the two penalties.
-
-    The first is the mean squared log-ratio of the waits to their targets. The second is the square
-    of Kemeny's constant, the sum of the relaxation times of the phase, over the trace's span.
-    """
-    D0, D1 = _unit_rate_blocks(point, trace.grid)
-    reached = jax.vmap(_mean_wait, (None, None, 0))(MAP(D0, D1), waits.service, waits.loads)
-    misses = jnp.log(reached / waits.targets)
-    memory = jnp.trace(pivoted_inverse(stationary_vector(D0 + D1) - (D0 + D1))) - 1
-    penalty = _WAIT_WEIGHT * jnp.mean(misses**2) + _MEMORY_WEIGHT * (memory / waits.span) ** 2
-    return blocks_loss(D0, D1, trace) + penalty
-
-
-@jax.jit
-def _unit_rate_blocks(point: Array, grid: Grid) -> tuple[Array, Array]:
-    """The MAP at `point`, on the clock that gives it the arrival rate of the data."""
-    m = math.isqrt(len(point) // 2)
-    D0, D1 = map_blocks(point.at[m:].set(_KNEE * jnp.sinh(point[m:])), grid)
-    rate = stationary_vector(D0 + D1) @ D1.sum(1)
-    return D0 / rate, D1 / rate
-
-
-def _mean_wait(arrivals: MAP, service: Service, load: ArrayLike) -> Array:
-    return Queue(arrivals, service.with_mean(load)).solve().wait.mean()
-
-
-def _with_spare_phase(points: np.ndarray) -> np.ndarray:
-    """The same MAPs with a last phase that is never entered.
-
-    A square has no slope at 0, so the phase stays unused, and the smaller fit needs no compiling.
-    """
-    m = math.isqrt(points.shape[1] // 2)
-    roots = np.zeros((len(points), m + 1, 2, m + 1))
-    roots[:, :m, :, :m], roots[:, m, 1, 0] = points[:, m:].reshape(-1, m, 2, m), 1
-    return np.hstack([np.pad(points[:, :m], ((0, 0), (0, 1))), roots.reshape(len(points), -1)])
-
-
-def _with_overload(
-    random: np.random.Generator, point: np.ndarray, load: float, span: int
-) -> np.ndarray:
-    """Make the spare phase a long Poisson spell that saturates the server near `load`."""
-    log_rates, jumps = _parameters(point)
-    length, share = span ** random.uniform(0.5, 1), random.uniform(0.05, 0.3)
-    log_rates[-1] = -np.log(load * random.uniform(0.6, 1.15))
-    arrivals = jumps[:, len(jumps) :]
-    arrivals[:, -1] = arrivals.sum(1) * share / length
-    arrivals[-1] = np.append(arrivals[:-1, :-1].mean(0) / length, 1)
-    return _coordinates(log_rates, jumps)
-
-
-def _parameters(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    m = math.isqrt(len(point) // 2)
-    jumps = point[m:].reshape(m, 2 * m) ** 2 * (1 - np.eye(m, 2 * m))
-    return point[:m].copy(), jumps / jumps.sum(1, keepdims=True)
-
-
-def _coordinates(log_rates: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    # A root of exactly 0 could never move.
-    return np.append(log_rates, np.arcsinh(np.sqrt(jumps + 1e-12) / _KNEE))
-
-
-def _in_float64(service: Service) -> Service:
-    """Sums that were right to float32's precision have to be made so again."""
-    if service.dtype == np.float64:
-        return service
-    wide = jax.tree.map(lambda leaf: leaf.astype(np.float64), service)
-    if isinstance(service, PhaseType):
-        T = with_diagonal(wide.T, service.exits.astype(np.float64))
-        return PhaseType(wide.alpha / wide.alpha.sum(), T)
-    return MAP(with_diagonal(wide.D0, wide.D1.sum(1)), wide.D1) if isinstance(wide, MAP) else wide
+def _corrected(plain: np.ndarray, reached: np.ndarray, replayed: np.ndarray) -> np.ndarray:
+    """The wait at one exponential server at which the real queue should meet its target."""
+    return plain * replayed / np.maximum(reached, 1e-300)

@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm, null_space
 
 from jaxmc import MAP, log_likelihood, poisson
-from jaxmc.fitting.data import bin_times, without_ties
 from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
-from jaxmc.linalg import with_diagonal
+from jaxmc.linalg import stationary_vector, with_diagonal
 
 TIMES = np.exp(np.random.default_rng(0).uniform(-5, 2, 600))
 
@@ -43,12 +42,14 @@ def test_a_gap_whose_density_underflows():
 
 
 def test_the_binned_likelihood_and_its_gradient_follow_the_exact_ones():
-    trace = Trace.of(*bin_times(TIMES))
+    trace = Trace.of(TIMES, 0.0)
 
     @jax.jit
     @jax.value_and_grad
     def binned(D):
-        return -len(TIMES) * blocks_loss(with_diagonal(D[0], D[1].sum(1)), D[1], trace)
+        return -len(TIMES) * blocks_loss(
+            stationary_vector(D.sum(0)), with_diagonal(D[0], D[1].sum(1)), D[1], trace
+        )
 
     D, step = random_blocks(1), 1e-6 * random_blocks(2)
     value, gradient = binned(D)
@@ -57,14 +58,6 @@ def test_the_binned_likelihood_and_its_gradient_follow_the_exact_ones():
     assert_allclose(change, binned(D + step)[0] - binned(D - step)[0], 1e-6)
     exact = forward_algorithm(*(D + step), TIMES) - forward_algorithm(*(D - step), TIMES)
     assert_allclose(change, exact, 1e-3)
-
-
-def test_scattered_ties_keep_the_rate_and_look_like_the_arrivals_they_were():
-    random = np.random.default_rng(0)
-    rounded = np.diff(np.floor(np.cumsum(random.exponential(0.1, 20_000))))
-    spread = without_ties(random, rounded / rounded.mean())
-    assert spread.min() > 0
-    assert_allclose([spread.mean(), spread.var(), np.median(spread)], [1, 1, np.log(2)], 0.04)
 
 
 def test_bad_times_are_named():

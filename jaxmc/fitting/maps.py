@@ -1,0 +1,186 @@
+"""The fit of a MAP to a trace.
+
+The work is done on times of mean 1 and in float64, whatever the unit and JAX's mode.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
+
+from jaxmc.compiling import kernel
+from jaxmc.fitting import inputs
+from jaxmc.fitting.data import require_variation
+from jaxmc.fitting.families import Form, map_blocks, map_loss
+from jaxmc.fitting.grid_likelihood import Trace
+from jaxmc.fitting.ladder import MAPS, Ladder
+from jaxmc.fitting.likelihood import log_likelihood
+from jaxmc.fitting.matching import Matching
+from jaxmc.fitting.result import Fit
+from jaxmc.fitting.rounding import resolution_of
+from jaxmc.fitting.search import SCREENING_SEGMENTS, Found, Search
+from jaxmc.fitting.targets import Targets
+from jaxmc.optimize.descent import Objective
+from jaxmc.processes import MAP
+from jaxmc.processes.measured import as_times
+from jaxmc.simulation.replay import Service, as_key
+
+if TYPE_CHECKING:
+    import optax
+
+# A step costs O(order^4) in BFGS: minutes at this order.
+_MAX_ORDER = 20
+# On a clock coarser than this many mean intervals, the rounded intervals say less about the
+# arrival rate than their sum does, so the model is held to that.
+_COARSE = 0.1
+
+_blocks = kernel(map_blocks)
+
+
+def fit_map(
+    intervals: Any,
+    order: int,
+    *,
+    key: PRNGKeyArray,
+    match_waits: ArrayLike | None = None,
+    match_quantile: float | None = None,
+    service: Service | None = None,
+    servers: int = 1,
+    service_times: ArrayLike | None = None,
+    resolution: float | None = None,
+    starts: int = 32,
+    max_steps: int = 1000,
+    optimizer: "optax.GradientTransformation | None" = None,
+    progress: bool | None = None,
+) -> Fit[MAP]:
+    """Fit a stationary MAP to successive intervals between arrivals.
+
+    Args:
+        intervals: Non-negative times, in any unit.
+        order: The number of phases, at most 20.
+        key: The source of the starting points, and of the service times of a replay.
+        match_waits: Loads at and between which a queue fed by the MAP should also have the mean
+            wait of the replayed trace. The MAP then has exactly the trace's arrival rate.
+            Likelihood alone says little about long bursts, so use this to predict waits.
+        match_quantile: A quantile of the wait, such as 0.99, to match in place of the mean. One
+            MAP may not give both: the result's `trusted_for` says which it gives.
+        service: The law of service for `match_waits`, of any mean. The default is exponential.
+        servers: The number of servers for `match_waits`. A load is that of each.
+        service_times: The trace's own, one for each arrival. The replay then uses these, and the
+            model's queue uses `service`.
+        resolution: The tick of the clock that rounded the timestamps, or 0 if they are exact. By
+            default it is read from the intervals. See `log_likelihood`.
+        starts: The number of random starting points. Only the leaders run to the end.
+        max_steps: The most steps that one start takes, in each stage of the fit.
+        optimizer: An optax optimiser to use in place of BFGS.
+        progress: Whether to show a bar. By default a terminal gets one after two seconds.
+
+    Example:
+        >>> fit = jaxmc.fit_map([0.31, 1.237, 0.453], 1, key=jax.random.key(0))
+        >>> round(float(fit.model.D1[0, 0]), 3)
+        1.5
+    """
+    data = as_times(intervals, "intervals")
+    require_variation(data, "intervals")
+    order, starts = inputs.checked_counts(order, _MAX_ORDER, starts)
+    tick, run = resolution_of(data, resolution), Search(max_steps, optimizer, progress)
+    random, unit = inputs.generator(as_key(key)), data.mean()
+    scaled, step = data / unit, tick / unit
+
+    matched: dict[str, Any] = dict.fromkeys(("loads", "replayed_waits", "model_waits"), np.empty(0))
+    if match_waits is None:
+        _require_no_queue(
+            match_quantile=match_quantile,
+            service=service,
+            service_times=service_times,
+            servers=None if servers == 1 else servers,
+        )
+        with jax.enable_x64(True):
+            model, found, total = _Likeliest(scaled, step, order).fit(run, random, starts)
+    else:
+        with jax.enable_x64(True):
+            targets = Targets.checked(
+                match_waits,
+                q=match_quantile,
+                service=service,
+                servers=servers,
+                service_times=service_times,
+            )
+            # Arrivals that tie may have to come faster than the quickest server.
+            trace = Trace.of(scaled, step, finest=targets.loads[0])
+            match = Matching(scaled, trace, targets, order).fit(
+                run, random, inputs.scales(scaled, step), starts, key
+            )
+            model, found = match.model, match.found
+            total = float(log_likelihood(model, scaled, resolution=step))
+        matched = {
+            "loads": targets.asked,
+            "replayed_waits": unit * targets.of_asked(match.replayed),
+            "model_waits": unit * targets.of_asked(match.reached),
+            "match_quantile": targets.q,
+            "wait_error": float(np.abs(match.reached / match.replayed - 1).max()),
+        }
+
+    n, dtype = len(data), inputs.result_dtype(intervals)
+    return Fit(
+        model=MAP(*((np.asarray(D) / unit).astype(dtype) for D in (model.D0, model.D1))),
+        log_likelihood=total - n * float(np.log(unit)),
+        converged=found.converged,
+        history=-n * (found.history + np.log(unit)),
+        n_parameters=order**2,
+        n_samples=n,
+        resolution=tick,
+        **matched,
+    )
+
+
+def _require_no_queue(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} is used only to match waits; pass match_waits=[loads] as well"
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Likeliest:
+    """The fit by likelihood alone, to intervals of mean 1."""
+
+    intervals: np.ndarray
+    resolution: float
+    order: int
+
+    def fit(
+        self, run: Search, random: np.random.Generator, starts: int
+    ) -> tuple[MAP, Found, float]:
+        """The model, how it was found, and its exact log-likelihood."""
+        trace = Trace.of(self.intervals, self.resolution, finest=1.0)
+        excerpt = trace.excerpt(SCREENING_SEGMENTS)
+
+        def form(order: int) -> Form:
+            return Form(order, keeps_rate=bool(self.resolution > _COARSE))
+
+        def model(point: np.ndarray, order: int) -> MAP:
+            return MAP(*_blocks(point, trace.grid, form(order))[1:])
+
+        def score(point: np.ndarray, order: int) -> float:
+            return float(
+                log_likelihood(model(point, order), self.intervals, resolution=self.resolution)
+            )
+
+        ladder = Ladder(
+            MAPS,
+            size=self.order,
+            objective=lambda order: Objective(map_loss, (excerpt, form(order))),
+            times=inputs.scales(self.intervals, self.resolution),
+            score=score if excerpt is trace else None,
+        )
+        *_, (_, found, total) = ladder.climb(run, random, self.order, starts)
+        if excerpt is not trace:
+            objective = Objective(map_loss, (trace, form(self.order)))
+            found = run(objective, [found.point], "likelihood, whole trace")
+            total = score(found.point, self.order)
+        return model(found.point, self.order), found, total

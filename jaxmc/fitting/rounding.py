@@ -1,0 +1,68 @@
+"""The resolution to which measured times were rounded."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmc.processes import checks
+
+# Shorter times than this share of the mean are the rounding error of a tie.
+_NEGLIGIBLE = 1e-13
+# How far, relatively, a rounded time may lie from its multiple. A millisecond of jitter on a clock
+# of one second passes.
+_JITTER = 2e-3
+# Rounding to less than this share of a typical time changes no fit.
+_FINE = 1e-2
+# Only multiples up to this are told apart from their neighbours, given the jitter.
+_CLEAR = 100
+
+
+def resolution_of(times: np.ndarray, given: Any, weights: np.ndarray | None = None) -> float:
+    """The user's resolution once checked, or by default the one that `times` show.
+
+    Exact zeros would give a phase of unbounded rate an unbounded likelihood, so data that has
+    them always gets a resolution.
+    """
+    tied = times <= _NEGLIGIBLE * np.average(times, weights=weights)
+    if given is not None:
+        return _checked(given, times)
+    if tied.all():
+        return 0.0
+    values = times[~tied]
+    step = _common_step(values)
+    if tied.any():
+        return step or _FINE * float(values.min())
+    typical = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    return step if step >= _FINE * typical and np.ptp(values) > step / 2 else 0.0
+
+
+def _checked(given: Any, times: np.ndarray) -> float:
+    resolution = np.asarray(given)
+    if resolution.shape or resolution.dtype.kind not in "fiu":
+        raise ValueError(f"resolution must be one number, in the unit of the data; got {given!r}")
+    checks.enforce([checks.non_negative("resolution", resolution)])
+    if resolution == 0 and not times.all():
+        raise ValueError(
+            "times of exactly 0 have an unbounded likelihood unless they were rounded; "
+            "pass a positive resolution, or leave it out"
+        )
+    if resolution >= 2 * times.max() > 0:
+        raise ValueError(
+            f"resolution is {resolution:g}, so every time would have been rounded to 0; "
+            "give it in the unit of the data"
+        )
+    return float(resolution)
+
+
+def _common_step(values: np.ndarray) -> float:
+    """Euclid's algorithm, with a tolerance. It gives 0 once the step is too fine to matter."""
+    step = least = values.min()
+    while step >= _FINE * least:
+        near = values[values < (_CLEAR + 0.5) * step + least]
+        multiples = np.round(near / step)
+        rest = np.abs(near - multiples * step)
+        astray = rest > _JITTER * near
+        if not astray.any():
+            return float(f"{near.sum() / multiples.sum():.6g}")
+        step = rest[astray].min()
+    return 0.0

@@ -1,0 +1,122 @@
+"""The waits that a matched fit has to give, and those that a model does give."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxmc.arrays import whole_number
+from jaxmc.processes import MAP, PhaseType, exponential, poisson
+from jaxmc.processes.measured import as_times
+from jaxmc.queues import Queue
+from jaxmc.queues.table import model_of
+from jaxmc.simulation.replay import Service, as_loads, replay, require_service
+
+# Loads between those that were asked for are watched too, at most this far apart, and no further
+# than the second figure in log-odds. The replayed waits of a real log have bends on that scale.
+_SPACING, _ODDS_SPACING = 0.05, 0.3
+# Each load adds a matrix equation to every step.
+_MAX_LOADS = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Targets:
+    """A queue at several loads, and the measure of its wait: the mean, or the quantile `q`.
+
+    Attributes:
+        asked: The user's loads, as given.
+        loads: The same in rising order, with more between them.
+        service: The law of service in the model's queue, or None for the exponential.
+        service_times: The trace's own, which the replay uses in place of `service`.
+    """
+
+    asked: Float[np.ndarray, " asked"]
+    loads: Float[np.ndarray, " loads"]
+    q: float | None
+    service: Service | None
+    servers: int
+    service_times: np.ndarray | None
+
+    @classmethod
+    def checked(
+        cls, loads: Any, *, q: Any, service: Any, servers: Any, service_times: Any
+    ) -> "Targets":
+        """Refuse, before any long work, whatever could not be matched."""
+        require_service(service)
+        asked, servers = as_loads(loads, "match_waits").ravel(), whole_number("servers", servers, 1)
+        if len(asked) > _MAX_LOADS:
+            raise ValueError(
+                f"match_waits has {len(asked):,} loads, past the limit of {_MAX_LOADS}"
+            )
+        if q is not None and not (
+            np.shape(q) == () and np.asarray(q).dtype.kind == "f" and 0 < q < 1
+        ):
+            raise ValueError(
+                "match_quantile must be one probability strictly between 0 and 1: write the 99th "
+                f"percentile as 0.99; got {q!r}"
+            )
+        if service is not None:
+            model_of(Queue(poisson(1.0), service, servers=servers))
+        if service_times is not None:
+            service_times = as_times(service_times, "service_times")
+        q = None if q is None else float(q)
+        return cls(asked, _filled(np.unique(asked)), q, service, servers, service_times)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the model's queue has one exponential server."""
+        law = self.service
+        return self.servers == 1 and (
+            law is None or (isinstance(law, PhaseType) and law.order == 1)
+        )
+
+    def of_asked(self, values: np.ndarray) -> np.ndarray:
+        """Of values for all the loads, those for the user's."""
+        return values[np.searchsorted(self.loads, self.asked)]
+
+    def replayed(self, intervals: np.ndarray, key: PRNGKeyArray) -> Float[np.ndarray, " loads"]:
+        """The waits of the trace, which must all be positive."""
+        law = None if self.is_plain else self.service
+        waits = self._replay(
+            intervals, key, law if self.service_times is None else self.service_times, self.servers
+        )
+        if not waits.all():
+            who = "nobody waits" if self.q is None else f"nobody waits at the {self.q:g} quantile"
+            raise ValueError(
+                f"{who} when the trace is replayed at load {self.loads[waits == 0].max():g}, so "
+                "there is nothing to match; use higher loads"
+            )
+        return waits
+
+    def replayed_plainly(self, intervals: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
+        """The same at one exponential server."""
+        return self._replay(intervals, key, None, 1)
+
+    def predicted(self, model: MAP) -> Float[np.ndarray, " loads"]:
+        """The waits of a model of rate 1."""
+        law = exponential(1.0) if self.service is None else self.service
+        # Sums that were right to float32's precision have to be made so again.
+        law = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), law).normalized()
+
+        def at(load: float) -> float:
+            wait = Queue(model, law.with_mean(load * self.servers), self.servers).solve().wait
+            return float(wait.mean() if self.q is None else wait.ppf(self.q))
+
+        return np.array([at(load) for load in self.loads])
+
+    def _replay(self, intervals: np.ndarray, key: Any, service: Any, servers: int) -> np.ndarray:
+        q = np.empty(0) if self.q is None else self.q
+        found = replay(intervals, self.loads, key=key, service=service, servers=servers, q=q)
+        return found.mean if self.q is None else found.quantile
+
+
+def _filled(loads: np.ndarray) -> np.ndarray:
+    def between(low: float, high: float) -> np.ndarray:
+        odds = np.log([low / (1 - low), high / (1 - high)])
+        gaps = max((high - low) / _SPACING, np.ptp(odds) / _ODDS_SPACING)
+        return 1 / (1 + np.exp(-np.linspace(*odds, math.ceil(gaps - 1e-9) + 1)[1:-1]))
+
+    return np.sort(np.concatenate([loads, *map(between, loads[:-1], loads[1:])]))
