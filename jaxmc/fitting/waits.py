@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon, full_precision
-from jaxmc.equations.cyclic_reduction import _Censored, _reduce
+from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import inverse, sojourn_times
 from jaxmc.linalg.stein import Stein
 
@@ -80,15 +80,15 @@ def _rate_matrix(D0: Array, D1: Array, mu: Array) -> Array:
 
 
 def _with_times(D0: Array, D1: Array, mu: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-    def unfinished(state: tuple[Array, _Censored]) -> Array:
+    def unfinished(state: tuple[Array, Censored]) -> Array:
         steps, chain = state
         return (steps < _MAX_DOUBLINGS) & (chain.moves[1].max() > epsilon(D0.dtype) * mu)
 
     moves, no_losses = jnp.stack([mu * jnp.eye(len(D0)), D1]), jnp.zeros(len(D0))
     _, chain = lax.while_loop(
         unfinished,
-        lambda state: (state[0] + 1, _reduce(state[1])[0]),
-        (jnp.int32(0), _Censored(moves, D0, D0, no_losses, no_losses)),
+        lambda state: (state[0] + 1, censor(state[1])[0]),
+        (jnp.int32(0), Censored(moves, D0, D0, no_losses, no_losses)),
     )
     times = sojourn_times(chain.first_local, no_losses + mu)
     R = D1 @ times
