@@ -17,6 +17,8 @@ from jaxmc.processes.normalizing import clipped
 
 # Samples whose transforms are held at once, for some hundreds of values of s.
 _CHUNK = 1024
+# For this many times, comparing each with every sample is quicker than a sort.
+_FEW_TIMES = 16
 
 
 class Empirical(General):
@@ -29,7 +31,7 @@ class Empirical(General):
 
     samples: Float[Array, " n"]
 
-    _USUAL_TERMS: ClassVar = 1024
+    _USUAL_TERMS: ClassVar = 4096
 
     def __init__(self, samples: Any) -> None:
         if np.ma.is_masked(samples):
@@ -60,7 +62,10 @@ class Empirical(General):
 
     def _curves(self, t: Array) -> Curves:
         n = len(self.samples)
-        below = jnp.searchsorted(jnp.sort(self.samples), t, side="right").astype(self.dtype)
+        if t.size <= _FEW_TIMES:
+            below = (self.samples <= t[..., None]).sum(-1, dtype=jnp.int32).astype(self.dtype)
+        else:
+            below = jnp.searchsorted(jnp.sort(self.samples), t, side="right").astype(self.dtype)
         # Steps have a derivative of 0, which still has to be NaN for a law that is not valid.
         zero = 0 * self._mean() + jnp.zeros_like(t)
         return Curves(cdf=below / n + zero, sf=(n - below) / n + zero, pdf=zero)
@@ -79,6 +84,9 @@ class Empirical(General):
 
     def _reach(self, depth: float) -> Any:
         return self.samples.max()
+
+    def _atom(self) -> Array:
+        return (self.samples == 0).mean(dtype=self.dtype)
 
     def _nodes(self, terms: int) -> tuple[Array, Array]:
         return self.samples, jnp.full_like(self.samples, 1 / len(self.samples))

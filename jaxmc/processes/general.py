@@ -40,6 +40,10 @@ class General(Law):
         """Times and weights that integrate the Poisson probabilities of counts below `terms`."""
         raise NotImplementedError
 
+    def _atom(self) -> Array | float:
+        """P(X = 0)."""
+        return 0.0
+
     def _is_heavy(self) -> Array | bool:
         """Whether the tail is heavier than every exponential one."""
         return False

@@ -7,6 +7,7 @@ count or more: no mass is dropped, and that term shows how much the cut has misp
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,6 +16,8 @@ from jaxtyping import Array, Float
 from jaxmc.chains.tail import lengthened
 from jaxmc.linalg import with_diagonal
 from jaxmc.linalg.bounded import bounded_while
+from jaxmc.processes import BMAP
+from jaxmc.queues.model import Cut
 
 # With at most 1/8 of a jump in a step, the first Taylor term left out is 4^-13 / 13! = 2e-18.
 _JUMPS_IN_A_STEP = 1 / 8
@@ -23,6 +26,20 @@ _TAYLOR_TERMS = 12
 _FEWEST_STEPS = 32
 # Enough for a time that is 1e18 times the shortest holding time.
 _SQUARINGS = 64
+# Poisson counts pass 64 with a chance below rounding until their mean is 17. At a load below 1,
+# twelve of the largest batch in one service are as rare.
+_TERMS, _TERMS_PER_MEMBER = 64, 12
+
+
+def largest_batch(queue: Any) -> int:
+    """The most customers that arrive together."""
+    return queue.arrivals.D.shape[-3] - 1 if isinstance(queue.arrivals, BMAP) else 1
+
+
+FIXED_TIME = Cut(
+    first=lambda queue: max(_TERMS, _TERMS_PER_MEMBER * largest_batch(queue)),
+    fewest=lambda queue: largest_batch(queue) + 2,
+)
 
 
 def count_matrices(D: Float[Array, "k m m"], t: Array, terms: int) -> Float[Array, "terms m m"]:

@@ -1,4 +1,4 @@
-"""The models with several servers whose service time never varies."""
+"""The models whose service time never varies."""
 
 from typing import Any
 
@@ -8,8 +8,7 @@ from jaxmc.arrays import epsilon
 from jaxmc.chains.chain import steady
 from jaxmc.chains.non_skip_free import grouped, non_skip_free_law
 from jaxmc.equations import solve_g
-from jaxmc.queues.counting import count_matrices
-from jaxmc.queues.general import FIXED_TIME
+from jaxmc.queues.counting import FIXED_TIME, count_matrices
 from jaxmc.queues.model import Cut, Model, Size
 from jaxmc.queues.outcome import Outcome, mean_wait
 from jaxmc.queues.slotted_time import SlottedTime
@@ -41,13 +40,13 @@ def _fixed_servers(status: Status, queue: Any, terms: Any) -> Outcome:
 
 
 def _first_cut(queue: Any) -> int:
-    return (FIXED_TIME.first(queue) or 0) + _TERMS_PER_SERVER * queue.servers
+    return (FIXED_TIME.first(queue) or 0) + _TERMS_PER_SERVER * (queue.servers - 1)
 
 
 def _size(queue: Any, terms: Any) -> Size:
     return Size(terms // queue.servers + 2, queue.servers * queue.arrivals.order)
 
 
-_CUT = Cut(_first_cut, fewest=lambda queue: FIXED_TIME.fewest(queue) + queue.servers)
+_CUT = Cut(_first_cut, fewest=lambda queue: FIXED_TIME.fewest(queue) + queue.servers - 1)
 
 MODELS = (Model("BMAP/D/c", "BMAP", "D", _fixed_servers, takes=("servers",), size=_size, cut=_CUT),)

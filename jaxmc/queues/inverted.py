@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxmc.arrays import epsilon
 from jaxmc.chains.distribution import Distribution, measure
-from jaxmc.queues.octaves import crossing, invert, noise
+from jaxmc.queues.octaves import Grid, crossing, invert, noise
 from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import is_traced
 
@@ -56,6 +56,13 @@ class InvertedTime(TimeDistribution):
     @property
     def _order(self) -> int:
         return self.transform.order
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid()
+
+    def _known(self, t: Array) -> Array | float:
+        return 0.0
 
     def _transforms(self, s: Array) -> Array:
         """Those of the sf, the cdf less its atom, and the density."""
@@ -146,6 +153,13 @@ class InvertedCount(Distribution):
     @property
     def _order(self) -> int:
         return self.transform.order
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid()
+
+    def _known(self, t: Array) -> Array | float:
+        return 0.0
 
     def _transforms(self, s: Array) -> Array:
         """Those of the sf and the pmf."""

@@ -26,16 +26,25 @@ from jaxmc.linalg.bounded import bounded_while
 
 _LAST = 64
 # The weights fall along the integral of Kaiser's window. With this width and shape, the jump of f
-# at 0 leaks less than rounding into the octave.
+# at 0 leaks less than rounding into the octave. More nodes get a window that is wider in step.
 _WIDTH, _SHAPE = 44, 32
 # The sum is checked against one that stops this many terms sooner.
 _SOONER = 6
-# Two sums that differ by more than this have met a feature too sharp for the nodes.
-_AGREEMENT = 1e-6
 # A float64 has about this many octaves. A quantile is sought within the second number of its guess.
 _OCTAVES, _SEARCH = 2100, 200
 # Up to each order, this many nodes are evaluated at once. That keeps them within about 200 MB.
-_BATCHES = ((128, _LAST + 1), (400, 5), (math.inf, 1))
+_BATCHES = ((32, math.inf), (128, _LAST + 1), (400, 5), (math.inf, 1))
+
+
+class Grid(NamedTuple):
+    """The nodes k + `offset`, for k from 0 to `last`. The offset is 0 or 1/2.
+
+    Two sums that differ by more than `agreement` have met a feature too sharp for the nodes.
+    """
+
+    last: int = _LAST
+    offset: float = 0.0
+    agreement: float = 1e-6
 
 
 class Invertible(Protocol):
@@ -48,8 +57,15 @@ class Invertible(Protocol):
     def _order(self) -> int:
         """The order of the matrices behind one value."""
 
+    @property
+    def _grid(self) -> Grid:
+        """The nodes that it needs."""
+
     def _transforms(self, s: Complex[Array, ""]) -> Complex[Array, " curves"]:
         """The integrals, or the sums, of the curves times exp(-s t)."""
+
+    def _known(self, t: Float[Array, "*batch"]) -> Float[Array, "*batch curves"] | float:
+        """A part of the curves that the transforms leave out."""
 
 
 class _Octave(NamedTuple):
@@ -113,7 +129,7 @@ def crossing(
     def unfinished(hunt: _Hunt) -> Array:
         return (hunt.count == 0) | ((hunt.factor != 1) & (hunt.count < _SEARCH))
 
-    blank = jnp.zeros((_LAST + 1, law._curves), _complex(guess.dtype))
+    blank = jnp.zeros((law._grid.last + 1, law._curves), _complex(guess.dtype))
     start = _Hunt(jnp.int32(0), _Octave(_top(law, guess), blank), jnp.ones_like(guess))
     _, octave, factor = lax.while_loop(unfinished, try_next, start)
 
@@ -137,35 +153,38 @@ def _complex(dtype: DTypeLike) -> np.dtype:
     return np.result_type(dtype, np.complex64)
 
 
-def _nodes(dtype: DTypeLike) -> np.ndarray:
+def _nodes(grid: Grid, dtype: DTypeLike) -> np.ndarray:
     """s_k T. The real part makes the rule's error as large as the rounding that it amplifies."""
-    return (-math.log(noise(dtype)) / 2 + 1j * np.pi * np.arange(_LAST + 1)).astype(_complex(dtype))
+    k = np.arange(grid.last + 1) + grid.offset
+    return (-math.log(noise(dtype)) / 2 + 1j * np.pi * k).astype(_complex(dtype))
 
 
-def _weights(last: int) -> np.ndarray:
-    window = np.kaiser(_WIDTH, _SHAPE)
+def _weights(grid: Grid, sooner: int) -> np.ndarray:
+    width, unused = (count * grid.last // _LAST for count in (_WIDTH, sooner))
+    window = np.kaiser(width, _SHAPE)
     falling = np.cumsum(window)[::-1] / window.sum()
-    return np.concatenate([[0.5], np.ones(last - _WIDTH), falling, np.zeros(_LAST - last)])
+    flat = np.ones(grid.last - width - unused)
+    return np.concatenate([[0.5 + grid.offset], flat, falling, np.zeros(unused)])
 
 
 @kernel
 def _sample(law: Invertible, top: Array) -> _Octave:
-    nodes = _nodes(top.dtype)
-    batch = next(size for order, size in _BATCHES if law._order <= order)
+    nodes = _nodes(law._grid, top.dtype)
+    batch = int(min(next(size for order, size in _BATCHES if law._order <= order), len(nodes)))
     scale = (1 / top).astype(nodes.dtype)
     return _Octave(top, scale * lax.map(law._transforms, nodes * scale, batch_size=batch))
 
 
 def _read(law: Invertible, octave: _Octave, t: Array, checked: bool = True) -> Array:
     """The sum of the series, or NaN if it has not settled."""
-    nodes = _nodes(t.dtype)
-    weights = jnp.asarray(np.stack([_weights(_LAST), _weights(_LAST - _SOONER)]), nodes.dtype)
+    nodes = _nodes(law._grid, t.dtype)
+    weights = jnp.asarray(np.stack([_weights(law._grid, k) for k in (0, _SOONER)]), nodes.dtype)
     if law._is_discrete:
         circle = np.pad(np.ones(_LAST - 1), 1, constant_values=0.5).astype(nodes.dtype)
         weights = jnp.where(octave.top == _LAST, circle[None], weights)
     waves = jnp.exp(jnp.tensordot((t / octave.top).astype(nodes.dtype), nodes, 0))
     value, rougher = jnp.einsum("...k,wk,kc->w...c", waves, weights, octave.terms).real
     if not checked:
-        return value
-    settled = abs(value - rougher)[..., :1] <= max(_AGREEMENT, 30 * noise(t.dtype))
-    return jnp.where(settled, value, jnp.nan)
+        return value + law._known(t)
+    settled = abs(value - rougher)[..., :1] <= max(law._grid.agreement, 30 * noise(t.dtype))
+    return jnp.where(settled, value + law._known(t), jnp.nan)

@@ -47,8 +47,8 @@ MODELS: tuple[Model, ...] = (
     _by_levels("M/PH/inf//N", "M", "PH", "infinite", "patience", needs="population"),
     _by_levels("MAP/M/inf", "MAP", "M", "patience", needs="infinite"),
     *batches.MODELS,
-    *general.MODELS,
     *fixed_servers.MODELS,
+    *general.MODELS,
     *slots.MODELS,
 )
 
