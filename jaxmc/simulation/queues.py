@@ -38,7 +38,8 @@ def simulate_queue(queue: Queue, key: PRNGKeyArray, length: Length) -> Simulatio
     """Plain queues go through the recursion, and the rest event by event."""
     require_valid(queue, queue._status())
     servers, rules = float(queue.servers), _rules(queue, length.total)
-    rate = float(queue.arrivals.rate)
+    if (rate := float(queue.arrivals.rate)) == 0:
+        raise ValueError("nobody arrives, so there is nothing to simulate; raise the arrival rate")
     top_speed = rules.speeds[int(servers) - 1] if rules.speeds else 1
     load = rate * (rules.population or 1) * float(queue.service.mean())
     load /= servers * top_speed * rules.most

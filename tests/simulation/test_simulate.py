@@ -187,6 +187,7 @@ def test_what_cannot_be_simulated_is_named():
             simulate(queue, key=KEY)
     for message, call in {
         "must be a Queue": lambda: simulate(ONE, key=KEY),
+        "nobody arrives": lambda: simulate(Queue(poisson(0.0), ONE), key=KEY),
         "JAX key": lambda: simulate(stable, key=0),
         "at least 1000": lambda: simulate(stable, key=KEY, customers=10),
         "limit": lambda: simulate(stable, key=KEY, customers=1e9),
