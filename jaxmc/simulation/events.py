@@ -8,7 +8,7 @@ service, and last those who give up.
 import math
 from collections import deque
 from heapq import heappop, heappush
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,12 +71,12 @@ class _WorkClock:
 
 
 class _System:
-    """The state of a run. Arrays are used through memoryviews, which Python indexes faster."""
+    """The state of a run."""
 
     def __init__(self, rules: Rules, draws: Draws) -> None:
         self.rules, self.count = rules, len(draws.services)
-        self.drawn_arrivals, self.services = iter(draws.arrivals.data), draws.services.data
-        self.patience = None if draws.patience is None else draws.patience.data
+        self.drawn_arrivals, self.services = iter(_view(draws.arrivals)), _view(draws.services)
+        self.patience = None if draws.patience is None else _view(draws.patience)
         self.visits = Visits(
             arrivals=np.empty(self.count),
             starts=np.full(self.count, np.nan),
@@ -84,9 +84,7 @@ class _System:
             busy=np.zeros(self.count),
             lost=np.zeros(self.count, bool),
         )
-        self.arrivals, self.starts, self.leaves, self.busy, self.lost = (
-            column.data for column in self.visits
-        )
+        self.arrivals, self.starts, self.leaves, self.busy, self.lost = map(_view, self.visits)
         servers = min(rules.servers, self.count)
         self.idle = deque(range(servers))
         # Servers take turns, so those who follow each other must not read neighbouring times.
@@ -182,8 +180,8 @@ def run_priorities(
     """One server takes the lowest class first. A customer who is interrupted resumes later."""
     count = len(arrivals)
     visits = Visits.all_served(arrivals, np.full(count, np.nan), np.empty(count), services)
-    coming, remaining = np.append(arrivals, np.inf).data, services.copy().data
-    starts, leaves, ranks = visits.starts.data, visits.leaves.data, classes.data
+    coming, remaining = _view(np.append(arrivals, np.inf)), _view(services.copy())
+    starts, leaves, ranks = map(_view, (visits.starts, visits.leaves, classes))
     present: list[tuple[int, int]] = []
     arrived, now = 0, 0.0
     while present or arrived < count:
@@ -202,3 +200,8 @@ def run_priorities(
             leaves[customer] = now
             heappop(present)
     return visits
+
+
+def _view(array: np.ndarray) -> Any:
+    """The same memory, which Python indexes several times faster than it does an array."""
+    return array.data

@@ -28,8 +28,8 @@ def simulate_fluid(queue: FluidQueue, key: PRNGKeyArray, length: Length) -> Flui
     """The level is linear during each stay in a phase. It is read at one random time in each."""
     generator = np.asarray(queue.generator, float)
     is_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(queue))
-    status = Status.OK if is_finite else Status.NOT_FINITE
-    require_valid(queue, Status(np.broadcast_to(status.code, generator.shape[:-2])))
+    code = (Status.OK if is_finite else Status.NOT_FINITE).code
+    require_valid(queue, Status(jnp.full(generator.shape[:-2], code)))
     inflows, outflows = (
         np.broadcast_to(np.asarray(flow, float).clip(0), len(generator))
         for flow in (queue.inflow, queue.outflow)

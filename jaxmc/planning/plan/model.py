@@ -28,7 +28,7 @@ def fitted(trial: Trial, plan: Plan, order: int, key: PRNGKeyArray | None) -> Fi
         np.diff(trial.times),
         order,
         key=jax.random.key(0) if key is None else key,
-        match_waits=loads,
+        match_waits=np.array(loads),
         match_quantile=trial.q,
         service=service,
         servers=plan.servers,
