@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,13 @@ class Process(Pytree):
     does, has met no constructor, so every measure reads a process as its `normalized()` form.
     """
 
+    # `normalized` sets this on what it returns, and JAX drops it. It only spares repeated work.
+    _is_normal: ClassVar[bool] = False
+
     @property
     def status(self) -> Status:
         """Whether the parameters are valid. Those that are not make every measure NaN."""
-        return _status(self)
+        return _status(self, is_normal=self._is_normal)
 
     @property
     def dtype(self) -> np.dtype:
@@ -46,10 +49,10 @@ class Process(Pytree):
             >>> stepped.normalized()
             MAP(D0=[[-2.5]], D1=[[2.5]])
         """
-        return normalized(self)
+        return _normalized(self)
 
     def __repr__(self) -> str:
-        fields = [_show(name, value) for name, value in vars(self).items()]
+        fields = [_show(name, x) for name, x in vars(self).items() if name != "_is_normal"]
         line = f"{type(self).__name__}({', '.join(fields)})"
         if "\n" not in line:
             return line
@@ -83,14 +86,17 @@ class Process(Pytree):
             )
 
 
-@kernel
 def normalized(tree: Tree) -> Tree:
     """`tree` with every process in it normalized. A kernel that reads fields starts with this."""
 
     def is_process(node: Any) -> bool:
         return isinstance(node, Process)
 
-    return jax.tree.map(lambda x: x._normalized() if is_process(x) else x, tree, is_leaf=is_process)
+    def normal(node: Any) -> Any:
+        is_due = is_process(node) and not node._is_normal
+        return _normalized(node)._with(_is_normal=True) if is_due else node
+
+    return jax.tree.map(normal, tree, is_leaf=is_process)
 
 
 def measure(method: Method) -> Method:
@@ -100,15 +106,20 @@ def measure(method: Method) -> Method:
     """
 
     @kernel
-    def compiled(process: Process, *arrays: Array, options: tuple) -> Any:
-        process = normalized(process)
+    def compiled(process: Process, *arrays: Array, is_normal: bool, options: tuple) -> Any:
+        process = process._with(_is_normal=True) if is_normal else normalized(process)
         return nan_unless(_is_valid(process), method(process, *arrays, **dict(options)))
 
     @functools.wraps(method)
     def call(process: Process, *arrays: Array, **options: Any) -> Any:
-        return compiled(process, *arrays, options=tuple(options.items()))
+        return compiled(process, *arrays, is_normal=process._is_normal, options=tuple(options.items()))
 
     return cast(Method, call)
+
+
+@kernel
+def _normalized(process: Any) -> Any:
+    return process._normalized()
 
 
 @kernel
@@ -117,8 +128,9 @@ def _is_valid(process: Process) -> Bool[Array, ""]:
 
 
 @kernel
-def _status(process: Process) -> Status:
-    return first_failure((_is_valid(normalized(process)), Status.INVALID_PROCESS))
+def _status(process: Process, *, is_normal: bool) -> Status:
+    process = process if is_normal else _normalized(process)
+    return first_failure((_is_valid(process), Status.INVALID_PROCESS))
 
 
 def _show(name: str, value: Any) -> str:

@@ -36,7 +36,7 @@ from jaxmc.status import Status, first_failure
 
 # In a full buffer the wait is a sum of K services, so its spread is 1 / sqrt(K) of its length.
 # This many nodes for each sqrt(K) resolve that for services that vary by a fifth or more.
-_NODES_PER_ROOT = 32
+_NODES_PER_ROOT = 64
 
 
 class Buffer(Pytree):
@@ -54,8 +54,12 @@ class Buffer(Pytree):
 
     @property
     def order(self) -> int:
-        """The transform takes no matrix."""
-        return 1
+        """That of a square matrix with as many entries as a value of the transform holds."""
+        return math.isqrt(len(self.joins)) // 2
+
+    def conditioning(self) -> float:
+        """The transform is a sum of bounded terms."""
+        return 1.0
 
     def split(self) -> tuple[Array, Array]:
         """The probabilities of no wait, and of some."""

@@ -28,6 +28,8 @@ _CHEAP = 4096
 # convolutions of batches, the entries of a buffer's table, the entries that its counts pass
 # through, and the Poisson probabilities of a sample.
 _MOST_CONVOLVED, _MOST_TABLED, _MOST_COUNTED, _MOST_SAMPLED = 2**35, 2**25, 2**31, 2**30
+# Each server of G/M/c is a phase, and this is the limit on phases.
+_MOST_SERVERS = 2000
 
 
 def known(tree: Any) -> Any:
@@ -40,6 +42,8 @@ def size(queue: Any, terms: Any) -> Size:
     """A block for each tick, or the powers of a chain over the busy servers."""
     if terms > (most := _most(queue)):
         raise ValueError(f"its series needs {terms:,} terms, past the limit of {most:,} at its size")
+    if queue.servers >= _MOST_SERVERS:
+        raise ValueError(f"it must have fewer than {_MOST_SERVERS:,} servers")
     if queue.servers > 1:
         return Size(math.isqrt(terms), queue.servers + 1)
     return Size(max(terms, queue.capacity or 0), _parts(queue)[1].order)
@@ -100,8 +104,8 @@ def _first(queue: Any) -> int:
     needed = _needed(values, most_lost(law.dtype))
     if needed <= most:
         return most
-    # The shortest series is enough to report a failure, and an overload is the first to report.
-    if is_traced(queue) or _is_overloaded(queue):
+    # The shortest series is enough to report a failure, and other causes come first.
+    if is_traced(queue) or queue.servers >= _MOST_SERVERS or _is_overloaded(queue):
         return _LENGTHS[0]
     raise ValueError(
         f"the tail of {type(law).__name__} is too long for this {queue.model} queue, beside the "

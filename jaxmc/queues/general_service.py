@@ -6,6 +6,7 @@ D_k times the chance of n ticks in k services. That is the equation of `solve_g`
 take no counts of arrivals, so the cost grows only in proportion to the length of the series.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -52,6 +53,10 @@ class Workload(Pytree):
         """The number of phases."""
         return len(self.P)
 
+    def conditioning(self) -> Array:
+        """1 / (1 - load)."""
+        return 1 / self.idle.sum()
+
     def split(self) -> tuple[Array, Array]:
         """The probabilities of no wait, and of some."""
         places, zero = self._places(), jnp.asarray(self.ticks.law._atom(), self.P.dtype)
@@ -77,7 +82,8 @@ class Workload(Pytree):
 
     def moments(self, order: int) -> Float[Array, " order+1"]:
         """E[W^r] / r!."""
-        return self._wait_moments(self._work_moments(_integrals(self.ticks, self.P, order + 1)[1:]))
+        ladder = self._ladder(_integrals(self.ticks, self.P, order + 1)[1:])
+        return self._wait_moments(self._work_moments(ladder))
 
     def _places(self) -> Float[Array, "k m"]:
         """Row j: the rate of arrivals with j of their batch ahead, as a share of all arrivals."""
@@ -89,12 +95,13 @@ class Workload(Pytree):
 
     def _ladder(self, parts: Float[Array, "n m m"]) -> Float[Array, "n m m"]:
         """The moments of one batch in the stack, from those of the part of a service."""
+        if len(self.stacked) == 1:
+            return self.stacked @ parts
         wholes = jnp.tensordot(self._services(len(parts) - 1), self.stacked, (0, 0))
         return jnp.einsum("riab,ibc->rac", convolver(wholes), parts)
 
-    def _work_moments(self, parts: Float[Array, "n m m"]) -> Float[Array, "n m"]:
+    def _work_moments(self, ladder: Float[Array, "n m m"]) -> Float[Array, "n m"]:
         """V is 0 with the vector `idle`, and is otherwise another V with one more batch on top."""
-        ladder = self._ladder(parts)
         resolvent = inverse(jnp.eye(self.order, dtype=ladder.dtype) - ladder[0])
         work = (self.idle @ resolvent)[None]
         for r in range(1, len(ladder)):
@@ -103,13 +110,15 @@ class Workload(Pytree):
         return work
 
     def _wait_moments(self, work: Float[Array, "n m"]) -> Float[Array, " n"]:
+        if len(self.stacked) == 1:
+            return work @ self._places()[0]
         ahead = self._services(len(work) - 1).T @ self._places()
         return jnp.einsum("ria,ia->r", convolver(work), ahead)
 
 
 def solve_general_service(status: Status, queue: Any, terms: Any) -> Outcome:
     """The number is built only when it is asked for, since it costs far more than the wait."""
-    service, rate = queue.service, queue.arrivals.rate
+    service, rate = queue.service, queue.arrivals._rate()
     ticks, D = Ticks.beside(service, queue.arrivals.blocks, terms)
     B = _blocks(ticks, D)
     lost = (B[-1].sum(1) / D[1:].sum((0, 2)).max()).max()
@@ -117,7 +126,8 @@ def solve_general_service(status: Status, queue: Any, terms: Any) -> Outcome:
     if len(P) > 1:
         solution = solve_g(B)
         status, P = first_failure(status, steady(solution)), solution.value
-    G, *parts = _integrals(ticks, P, 2)
+    integrals = _integrals(ticks, P, 2)
+    G = integrals[0]
     stacked = Series.of(D[1:]).tails(G) if len(D) > 2 else D[1:]
     phases = P[0]
     if len(P) > 1:
@@ -125,8 +135,9 @@ def solve_general_service(status: Status, queue: Any, terms: Any) -> Outcome:
 
     idle = (1 - rate * service._mean()) * phases
     workload = Workload(ticks, D, P, stacked, idle, 0 * idle)
-    work = workload._work_moments(jnp.stack(parts))
-    workload = Workload(ticks, D, P, stacked, idle, work[0] @ workload._ladder(parts[0][None])[0])
+    ladder = workload._ladder(integrals[1:])
+    work = workload._work_moments(ladder)
+    workload = dataclasses.replace(workload, busy=work[0] @ ladder[0])
     mean = workload._wait_moments(work)[1] / ticks.rate
     status = first_failure(status, ((mean >= 0) & (mean < jnp.inf), Status.BREAKDOWN))
     wait, sojourn = inverted_times(status, workload, mean, service)

@@ -9,23 +9,25 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmc.arrays import epsilon
 from jaxmc.chains.distribution import measure
-from jaxmc.processes import Deterministic, Empirical
+from jaxmc.processes import Deterministic, Empirical, checks
 from jaxmc.processes.general import General, Unbounded
 from jaxmc.processes.law import Law
 from jaxmc.pytree import static
 from jaxmc.queues.inverted import InvertedTime
-from jaxmc.queues.octaves import Grid
+from jaxmc.queues.octaves import Grid, noise
 from jaxmc.queues.ticks import Ticks, factorials
 from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import Status
 
 # Nodes of the inversion. A law with a smooth density needs few, but a narrow one is nearly a fixed
 # time. Ends and atoms put kinks in the wait, whose error falls only in proportion to the nodes.
-_SMOOTH_NODES, _KINKED_NODES = 256, 1024
+_SMOOTH_NODES, _KINKED_NODES = 256, 2048
 # With more samples than this each kink is slight, and each node is dear.
-_FEW_SAMPLES = 2000
+_FEW_SAMPLES = 1000
 # The check of the inversion sees about a tenth of the error at a kink.
 _AGREEMENT = 1e-4
+# A tail below this many amplified roundings is not known to 1% (measured at loads near 1).
+_ROUNDINGS = 4
 
 
 class Backlog(Protocol):
@@ -34,6 +36,13 @@ class Backlog(Protocol):
     @property
     def ticks(self) -> Ticks:
         """The clock, and the law of one service."""
+
+    @property
+    def order(self) -> int:
+        """The order of the matrices behind one value of the transform, which sets its memory."""
+
+    def conditioning(self) -> Array | float:
+        """How much the transform amplifies rounding."""
 
     def split(self) -> tuple[Array, Array]:
         """The probabilities that it is 0, and that it is not."""
@@ -56,8 +65,9 @@ class GeneralTime(InvertedTime):
 
     @property
     def _grid(self) -> Grid:
-        # The transforms are 0 / 0 at some real s, so the nodes keep off that axis.
-        return Grid(last=self.nodes, offset=0.5, agreement=_AGREEMENT)
+        # The transforms are 0 / 0 at some real s, so the nodes keep off that axis. Their
+        # rounding grows as 1 / (1 - load), so it must not be amplified much.
+        return Grid(last=self.nodes, offset=0.5, agreement=_AGREEMENT, stretch=2)
 
     @property
     def _backlog(self) -> Backlog:
@@ -83,7 +93,8 @@ class GeneralTime(InvertedTime):
         return value if which == 2 else jnp.where(t == 0, (self.atom, self.rest)[which], value)
 
     def _root(self, risen: Array, above: Array) -> Array:
-        t = super()._root(risen, above)
+        floor = _ROUNDINGS * epsilon(above.dtype) * self._backlog.conditioning()
+        t = checks.spoiled(above > floor * noise(above.dtype) ** -0.25, super()._root(risen, above))
         if not isinstance(self.service, Empirical):
             return t
         # A quantile that falls in a jump is the sample there, and moves as that does.
@@ -160,8 +171,6 @@ def convolver(series: Float[Array, "n ..."]) -> Float[Array, "n n ..."]:
 def moments_of_sums(moments: Float[Array, " n"], count: int) -> Float[Array, "count n"]:
     """Row j has E[Y^r] / r! for the sum Y of j independent times that each have these."""
     first, step = jnp.eye(1, len(moments), dtype=moments.dtype)[0], convolver(moments)
-    if count == 1:
-        return first[None]
     return lax.scan(lambda row, _: (step @ row, row), first, length=count)[1]
 
 

@@ -39,12 +39,14 @@ _BATCHES = ((32, math.inf), (128, _LAST + 1), (400, 5), (math.inf, 1))
 class Grid(NamedTuple):
     """The nodes k + `offset`, for k from 0 to `last`. The offset is 0 or 1/2.
 
-    Two sums that differ by more than `agreement` have met a feature too sharp for the nodes.
+    Two sums that differ by more than `agreement` have met a feature too sharp for the nodes. T is
+    `stretch` times the top of the octave: more resolves less, but amplifies less rounding.
     """
 
     last: int = _LAST
     offset: float = 0.0
     agreement: float = 1e-6
+    stretch: float = 1.0
 
 
 class Invertible(Protocol):
@@ -154,9 +156,9 @@ def _complex(dtype: DTypeLike) -> np.dtype:
 
 
 def _nodes(grid: Grid, dtype: DTypeLike) -> np.ndarray:
-    """s_k T. The real part makes the rule's error as large as the rounding that it amplifies."""
+    """s_k top. The real part makes the rule's error as large as the rounding that it amplifies."""
     k = np.arange(grid.last + 1) + grid.offset
-    return (-math.log(noise(dtype)) / 2 + 1j * np.pi * k).astype(_complex(dtype))
+    return ((-math.log(noise(dtype)) / 2 + 1j * np.pi * k) / grid.stretch).astype(_complex(dtype))
 
 
 def _weights(grid: Grid, sooner: int) -> np.ndarray:
@@ -172,7 +174,8 @@ def _sample(law: Invertible, top: Array) -> _Octave:
     nodes = _nodes(law._grid, top.dtype)
     batch = int(min(next(size for order, size in _BATCHES if law._order <= order), len(nodes)))
     scale = (1 / top).astype(nodes.dtype)
-    return _Octave(top, scale * lax.map(law._transforms, nodes * scale, batch_size=batch))
+    values = lax.map(law._transforms, nodes * scale, batch_size=batch)
+    return _Octave(top, scale / law._grid.stretch * values)
 
 
 def _read(law: Invertible, octave: _Octave, t: Array, checked: bool = True) -> Array:

@@ -57,11 +57,13 @@ class Ticks(Pytree):
         Row r + 1 holds the weights of the integral of exp(Q (X - x)) x^r / r! over 0 < x < X. It
         sums to a moment of the law, and its last entry makes up what the cut has taken from that.
         """
-        rows = [self.weights]
-        for total in self.moments(order)[1:]:
-            after = lax.cumsum(rows[-1][1:], reverse=True)
-            rows.append(jnp.append(after, _shortfall(after.sum(), total)))
-        return jnp.stack(rows)
+
+        def sum_after(row: Array, total: Array) -> tuple[Array, Array]:
+            after = lax.cumsum(row[1:], reverse=True)
+            return (jnp.append(after, _shortfall(after.sum(), total)),) * 2
+
+        rows = lax.scan(sum_after, self.weights, self.moments(order)[1:])[1]
+        return jnp.concatenate([self.weights[None], rows])
 
     def with_moment(self, order: int) -> Float[Array, " terms"]:
         """The weights, with the last one raised so far that this factorial moment is exact."""
