@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
-from jaxmc.linalg import sojourn_times
+from jaxmc.linalg import binary, sojourn_times
 from jaxmc.pytree import Pytree, static
 from jaxmc.status import Status
 
@@ -55,14 +55,14 @@ class Reduction(Pytree):
 
         def climb(vector: Array, ratio: Array) -> tuple[Array, Any]:
             vector = vector @ ratio
-            _, exponent = jnp.frexp(lax.stop_gradient(vector.sum()))
-            vector = vector * jnp.ldexp(jnp.ones((), vector.dtype), -exponent)
+            exponent = binary.exponent(vector.sum())
+            vector = vector * binary.power_of_two(-exponent, vector.dtype)
             return vector, (vector, exponent)
 
         first = jnp.pad(pi0, (0, self.ratios.shape[-1] - len(pi0)))
         _, (vectors, exponents) = lax.scan(climb, first, self.ratios)
         exponents = jnp.pad(exponents.cumsum(), (1, 0))
-        scales = jnp.ldexp(jnp.ones((), first.dtype), exponents - exponents.max())
+        scales = binary.power_of_two(exponents - exponents.max(), first.dtype)
         vectors = jnp.concatenate([first[None], vectors]) * scales[:, None]
         if self.tail is None:
             return LevelDistribution.normalized(status, vectors, None, self.sizes)

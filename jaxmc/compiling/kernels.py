@@ -90,7 +90,7 @@ def _as_a_whole_jvp(call: _Call, primals: Any, tangents: Any) -> tuple[Any, Any]
     )
 
 
-@quick_jit
+@functools.partial(quick_jit, hasty=True)
 def _linearize(leaves: list[Any], *, call: _Call, moving: tuple[int, ...]) -> tuple[Any, Any]:
     """The result, and the linear map from changes of the `moving` leaves to its real leaves."""
 

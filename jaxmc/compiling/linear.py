@@ -50,12 +50,12 @@ class _Layout:
         return of_member(residuals, vectors)
 
 
-@quick_jit
+@functools.partial(quick_jit, hasty=True)
 def _push_forward(*operands: Array, layout: _Layout) -> list[Array]:
     return layout.for_each_member(lambda linear, t: linear(*t), *layout.split(operands))
 
 
-@quick_jit
+@functools.partial(quick_jit, hasty=True)
 def _pull_back(residuals: Any, cotangents: list[Array | None], *, layout: _Layout) -> list[Array]:
     """The transposed map. An output that nothing was asked of has the cotangent None."""
 

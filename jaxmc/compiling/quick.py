@@ -12,10 +12,13 @@ from jax.extend.core import get_opaque_trace_state
 from jaxmc.arrays import full_precision
 
 # XLA compiles a CPU program in 32 parts, and our programs are too small to repay starting so many.
-_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
 if jaxlib.__version__.startswith("0.10."):
     # The older code generator takes half as long, and loses no speed. Later releases lack it.
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+# Unoptimised code takes a few milliseconds over this many entries.
+_LITTLE_DATA = 200_000
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -26,15 +29,28 @@ def is_plain_call() -> bool:
     return get_opaque_trace_state() == _UNTRACED
 
 
-def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function`. Its keyword-only parameters are static."""
+def quick_jit(function: Callable[..., Any], *, hasty: bool = False) -> Callable[..., Any]:
+    """Compile `function`. Its keyword-only parameters are static.
+
+    If `hasty`, a call on little data skips the optimisation of machine code. That halves the wait,
+    and suits a program whose caller spends far longer in Python than it takes to run.
+    """
     parameters = inspect.signature(function).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     jit = functools.partial(jax.jit, full_precision(function), static_argnames=static)
-    nested, outermost = jit(), jit(compiler_options=_OPTIONS)
+    nested, outermost = jit(), jit(compiler_options=OPTIONS)
+    unoptimised = jit(compiler_options=OPTIONS | {"xla_backend_optimization_level": 0})
 
     def call(*args: Any, **kwargs: Any) -> Any:
         # JAX takes compiler options from an outermost `jit` alone.
-        return (outermost if is_plain_call() else nested)(*args, **kwargs)
+        if not is_plain_call():
+            return nested(*args, **kwargs)
+        if hasty and _entries((args, nested.trace(*args, **kwargs).jaxpr.out_avals)) < _LITTLE_DATA:
+            return unoptimised(*args, **kwargs)
+        return outermost(*args, **kwargs)
 
     return call
+
+
+def _entries(tree: Any) -> int:
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(tree))

@@ -22,11 +22,14 @@ from jaxmc.equations.stepper import Stepper, by_interpolation, by_schur
 from jaxmc.equations.stop import Stop
 from jaxmc.status import Status, first_failure
 
+# Below this many entries a good start saves microseconds, and compiling it takes a good part of a
+# second. So the first stage of a solve starts from 0.
+_TINY = 1000
 _FACTORS = {"interpolation": by_interpolation, "schur": by_schur}
 
 
 class _Attempt(NamedTuple):
-    number: Array  # its row in `ATTEMPTS`
+    number: Array  # its row in the table
     start: Point
     certified: Array  # whether the one before it found the minimal solution
     end: Point  # where that one stopped
@@ -77,6 +80,8 @@ class NewtonShamanskii(Method):
         """Iterate from x, which is either a guess or an iterate on the paper's rising path."""
         factors_at, exact = _FACTORS[self.step](problem, shift), self.step == "schur"
         policies = [p for p in ATTEMPTS.values() if problem.rescue or not p.starts_with_krylov]
+        if is_guess is False:
+            del policies[0]
         table = jax.tree.map(lambda *column: jnp.asarray(column), *policies)
 
         def unfinished(attempt: _Attempt) -> Array:
@@ -101,9 +106,12 @@ class NewtonShamanskii(Method):
             return _Attempt(attempt.number + 1, start=again, certified=certified, end=end)
 
         start = x if isinstance(x, Point) else Point.unseen(x, log)
-        number, no = jnp.where(is_guess, 0, 1).astype(jnp.int32), jnp.asarray(False)
+        number, no = jnp.where(is_guess | (not policies[0].is_guess), 0, 1), jnp.asarray(False)
         first = _Attempt(number, start, certified=no, end=Point.unseen(start.x, log))
-        _, _, certified, end = lax.while_loop(unfinished, run_attempt, first)
+        only = len(policies) == 1
+        _, _, certified, end = (
+            run_attempt(first) if only else lax.while_loop(unfinished, run_attempt, first)
+        )
         failure = first_failure(
             (end.log.steps < problem.max_steps, Status.MAX_STEPS), Status.BREAKDOWN
         )
@@ -120,6 +128,8 @@ class GoodStartFirst(NewtonShamanskii):
     reuse: int | None = None
 
     def run(self, problem: Problem, log: Log) -> Outcome:
+        if not problem.rescue and problem.equation.size < _TINY:
+            return super().run(problem, log)
         shift = Shift.of(problem)
         start = Point.unseen(shift.guess(problem.equation), log)
         if isinstance(problem.equation, Dense):

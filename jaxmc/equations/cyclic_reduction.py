@@ -1,7 +1,8 @@
 """Cyclic reduction, for chains with three blocks, and the closed forms for simpler ones."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -28,11 +29,35 @@ class Censored(Pytree):
     losses: Float[Array, " m"]
     first_losses: Float[Array, " m"]
 
+    def first_times(self, down: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        """The time in each phase of the first level, before the chain falls from it."""
+        return sojourn_times(self.first_local, (down + self.moves[1]).sum(1) + self.first_losses)
 
-class _State(NamedTuple):
+
+class Reduced(NamedTuple):
+    """How far the reduction has come."""
+
     chain: Censored
     error: Array  # a bound on the relative error of stopping here
     log: Log
+
+
+def cyclic_reduction(
+    start: Reduced, goal: Any, max_steps: Any, record: Callable[[Log, Censored], Log] | None = None
+) -> Reduced:
+    """Censor every other level, again and again, until the error is well within `goal`."""
+    climbs = start.chain.moves[1].sum(1)
+
+    def step(state: Reduced) -> Reduced:
+        chain, falls = censor(state.chain)
+        # What is left out are paths that climb 2^k levels and still come back. The chance of
+        # falling twice as far as the last step measured is at most 16 falls^2.
+        still_climbing = (chain.moves[1].sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
+        error = still_climbing * jnp.minimum(1, 16 * falls**2)
+        log = state.log.count(steps=1, factorizations=1)
+        return Reduced(chain, error, record(log, chain) if record else log)
+
+    return lax.while_loop(lambda s: (s.error > goal / 8) & (s.log.steps < max_steps), step, start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,33 +89,19 @@ class CyclicReduction(Method):
         a0, local, a2 = scale * jnp.pad(blocks, ((0, 3 - len(blocks)), (0, 0), (0, 0)))
         down, up = (a2, a0) if problem.request.for_r else (a0, a2)
         losses = jnp.where(facts.rates > 0, problem.scale * facts.losses, 1)
-        climbs = up.sum(1)
 
         def solution(chain: Censored) -> tuple[Array, Array]:
-            exits = down.sum(1) + chain.moves[1].sum(1) + chain.first_losses
-            times = sojourn_times(chain.first_local, exits)
+            times = chain.first_times(down)
             x = scale * (blocks[0] @ times).T if problem.request.for_r else times @ down
             return x, relative_size(problem.equation.evaluate(x), x)
 
         def record(log: Log, chain: Censored) -> Log:
             return log if log.iterates is None else log.record(problem.equation, *solution(chain))
 
-        def step(state: _State) -> _State:
-            chain, falls = censor(state.chain)
-            # What is left out are paths that climb 2^k levels and still come back. The chance of
-            # falling twice as far as the last step measured is at most 16 falls^2.
-            still_climbing = (chain.moves[1].sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
-            error = still_climbing * jnp.minimum(1, 16 * falls**2)
-            return _State(chain, error, record(state.log.count(steps=1, factorizations=1), chain))
-
-        def unfinished(state: _State) -> Array:
-            return (state.error > problem.goal / 8) & (state.log.steps < problem.max_steps)
-
         chain = Censored(jnp.stack([down, up]), local, local, losses, losses)
         error = (facts.status.ok & (len(blocks) == 3)).astype(scale.dtype)
-        chain, error, log = lax.while_loop(
-            unfinished, step, _State(chain, error, record(log, chain))
-        )
+        start = Reduced(chain, error, record(log, chain))
+        chain, error, log = cyclic_reduction(start, problem.goal, problem.max_steps, record)
         x, residual = solution(chain)
         status = first_failure(
             (~(error > problem.goal), Status.MAX_STEPS),

@@ -42,6 +42,11 @@ class Equation(Pytree):
         """The precision of its coefficients."""
         return jax.tree.leaves(self)[0].dtype
 
+    @property
+    def size(self) -> int:
+        """The number of entries in its coefficients."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
     def block(self, i: Array | int) -> Float[Array, "m m"]:
         """Q_i, for i > 0."""
         raise NotImplementedError

@@ -56,8 +56,7 @@ class Problem(Pytree):
         """Survey the blocks, and build their equation."""
         facts = survey(request.blocks, request.continuous, for_r=request.for_r)
         equation, scale = build_equation(request.blocks, facts, for_r=request.for_r)
-        is_large = sum(leaf.size for leaf in jax.tree.leaves(equation)) >= _LARGE
-        rough = _cast(equation, jnp.float32) if is_large else equation
+        rough = _cast(equation, jnp.float32) if equation.size >= _LARGE else equation
         return Problem(request, facts, equation, rough, scale, rescue=not is_first_stage())
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmc.arrays import full_precision, whole_number
-from jaxmc.compiling.quick import _OPTIONS
+from jaxmc.compiling.quick import OPTIONS
 from jaxmc.optimize import descent_for
 from jaxmc.optimize.descent import Descent, Objective, State, advance
 from jaxmc.optimize.ruler import Ruler
@@ -31,7 +31,7 @@ _NO_GAIN = 1e-8
 # The starts compete on this many segments of a long trace, and the winner alone sees them all.
 SCREENING_SEGMENTS = 16
 
-_advance = jax.jit(full_precision(advance.__wrapped__), compiler_options=_OPTIONS)  # type: ignore[attr-defined]
+_advance = jax.jit(full_precision(advance.__wrapped__), compiler_options=OPTIONS)  # type: ignore[attr-defined]
 
 
 class Found(NamedTuple):

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import full_precision
-from jaxmc.linalg import series
+from jaxmc.linalg import binary
 from jaxmc.linalg.inverse import with_diagonal
 
 # With |T h| <= 1/4, the first term left out is 4^-13 / 13! = 2e-18.
@@ -68,7 +68,7 @@ def evolve(
     generator = jnp.column_stack([with_diagonal(rates, exits), exits])
     norm = lax.stop_gradient(jnp.abs(generator).sum(1).max())
     # A power of 2, so that splitting t commits no rounding error.
-    h = jnp.ldexp(jnp.asarray(_STEP_NORM, dtype), -jnp.frexp(norm)[1])
+    h = _STEP_NORM * binary.power_of_two(-binary.exponent(norm), dtype)
     ticks = lax.stop_gradient(t) / h
     beyond = ticks >= 2.0**_LEVELS
     steps = jnp.where(beyond, 2.0 ** (_LEVELS - 1), jnp.floor(ticks))
@@ -99,32 +99,6 @@ def transition_matrix(
     """The matrices exp(T t)."""
     eye = jnp.eye(len(rates), dtype=rates.dtype)
     return evolve(eye, rates, exits, jnp.asarray(t)[..., None]).occupancy
-
-
-def doublings(
-    rates: Float[Array, "m m"], exits: Float[Array, " m"], t: Float[Array, " n"], count: int
-) -> tuple[Float[Array, "count n m m"], Float[Array, "count n"]]:
-    """exp(2^k T t) for k below `count`, as matrices whose entries sum to 1 and log scales.
-
-    A geometric grid needs just one product for each node. The times must be short: |T t| <= 1/4.
-    """
-    m = len(rates)
-    generator = jnp.column_stack([with_diagonal(rates, exits), exits])
-    eyes = jnp.tile(jnp.eye(m, dtype=rates.dtype), (len(t), 1))
-    first = _taylor(eyes, generator, jnp.repeat(t, m))
-
-    def square(matrices: Evolution, _: None) -> tuple[Evolution, tuple[Array, Array]]:
-        scaled, log_scale, absorbed = matrices
-        total = jnp.exp(log_scale)[:, None] * scaled.sum(2) + absorbed
-        scaled, absorbed = scaled / total[..., None], absorbed / total
-        size = scaled.sum((1, 2))
-        scaled, log_scale = scaled / size[:, None, None], log_scale + jnp.log(size)
-        absorbed += jnp.exp(log_scale)[:, None] * (scaled * absorbed[:, None]).sum(2)
-        squared = series.product(scaled, scaled)
-        return Evolution(squared, 2 * log_scale, absorbed), (scaled, log_scale)
-
-    start = Evolution(first.scaled.reshape(-1, m, m), 0 * t, first.absorbed.reshape(-1, m))
-    return lax.scan(square, start, length=count)[1]
 
 
 def _taylor(rows: Array, generator: Array, times: Array) -> Evolution:
@@ -162,7 +136,9 @@ def square_and_apply(rows: Evolution, steps: Array) -> Evolution:
         )
 
     def level(rows: Evolution, power: Array) -> tuple[Evolution, None]:
-        return lax.cond(power <= needed, climb, lambda rows, _: rows, rows, power), None
+        # Reverse mode then keeps only the rows, which makes a much smaller program.
+        lean = jax.checkpoint(climb, prevent_cse=False)
+        return lax.cond(power <= needed, lean, lambda rows, _: rows, rows, power), None
 
     powers = jnp.asarray([2.0**k for k in range(_LEVELS)], steps.dtype)
     return lax.scan(level, rows, powers)[0]

@@ -95,6 +95,8 @@ def _sojourn_times_jvp(
 def _eliminate(matrix: Array, row_sums: Array | None) -> Array:
     """With `row_sums`, each pivot comes from the rest of its row, and the diagonal is not read."""
     m = matrix.shape[-1]
+    if m == 1:
+        return 1 / (matrix if row_sums is None else row_sums[..., None])
     if m <= _LEAF:
         return _eliminate_columns(matrix, row_sums)
     # Pad with I to an order that can be halved all the way down to a leaf.

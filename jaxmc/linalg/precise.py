@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.linalg import binary
+
 
 class Pair(NamedTuple):
     """The number high + low."""
@@ -61,8 +63,9 @@ def _leading_bits(x: Array) -> int:
 
 def _split(array: Array, axis: int | tuple[int, ...], bits: int) -> Pair:
     """Round to `bits` binary places below the largest entry along `axis`, and keep the rest."""
-    _, exponent = jnp.frexp(jnp.abs(array).max(axis, keepdims=True))
-    exponent = jnp.maximum(exponent - bits, jnp.finfo(array.dtype).minexp)
-    unit = jnp.ldexp(jnp.ones((), array.dtype), exponent)
+    largest = binary.exponent(jnp.abs(array).max(axis, keepdims=True))
+    unit = binary.power_of_two(
+        jnp.maximum(largest - bits, jnp.finfo(array.dtype).minexp), array.dtype
+    )
     high = jnp.round(array / unit) * unit
     return Pair(high, array - high)

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxmc.chains import LevelDistribution
-from jaxmc.chains.chain import bottom_vector, steady
+from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.mg1 import mg1_tail
 from jaxmc.chains.reduction import Boundary
 from jaxmc.chains.tail import Tail, lengthened
@@ -26,7 +26,7 @@ from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.markovian import level_blocks, served, solve_on_factors, turnover
 from jaxmc.queues.outcome import Outcome, mean_wait
 from jaxmc.queues.servers import pool
-from jaxmc.status import Status, first_failure
+from jaxmc.status import Status
 
 
 def solve_batch_arrivals(status: Status, queue: Any, _: int | None) -> Outcome:
@@ -34,11 +34,11 @@ def solve_batch_arrivals(status: Status, queue: Any, _: int | None) -> Outcome:
     D, rate, count = queue.arrivals.blocks, queue.arrivals.rate, queue.servers
     servers = pool(queue.service, count)
     boundary, blocks = level_blocks(D, servers)
-    solution = solve_on_factors(blocks, *turnover(D, servers))
-    tail, lifts = mg1_tail(blocks, solution.value), served(servers.start, D)
-    top = blocks[1] + tail.ladder[0] @ solution.value
+    status, G = solve_on_factors(status, blocks, *turnover(D, servers))
+    tail, lifts = mg1_tail(blocks, G), served(servers.start, D)
+    top = blocks[1] + tail.ladder[0] @ G
     bottom, kernels = _censor(boundary, lifts, blocks[2:], top, tail.ladder)
-    status, pi0 = bottom_vector(first_failure(status, steady(solution)), bottom)
+    status, pi0 = bottom_vector(status, bottom)
 
     head, window = _climb(jnp.pad(pi0, (0, len(top) - len(pi0))), lifts, kernels)
     tail = tail.with_source(_entries(window[:count], tail.ladder) @ tail.visits)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.chains.chain import steady
+from jaxmc.chains.recurrent import recurrent_g
 from jaxmc.chains.reduction import Boundary, reduce_infinite
-from jaxmc.equations import LowRankDown, NewtonShamanskii, Solution, solve_g
+from jaxmc.equations import LowRankDown, NewtonShamanskii, solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.processes import BMAP, MAP, PhaseType
 from jaxmc.queues.exponential_time import MatrixExponentialTime
@@ -37,9 +38,8 @@ def solve_markovian(
     D, servers = arrivals.blocks, pool(service, count)
     boundary, blocks = level_blocks(D, servers)
     start, finish = turnover(D, servers)
-    solution = solve_on_factors(blocks, start, finish)
-    status = first_failure(status, steady(solution))
-    number = reduce_infinite(boundary, blocks, solution.value).law(status)
+    status, G = solve_on_factors(status, blocks, start, finish)
+    number = reduce_infinite(boundary, blocks, G).law(status)
     assert number.tail is not None
 
     rate, coming = arrivals.rate, D[1].sum(1)
@@ -85,11 +85,16 @@ def served(blocks: Array, D: Array) -> Array:
     return jnp.kron(blocks, jnp.eye(D.shape[-1], dtype=D.dtype))
 
 
-def solve_on_factors(blocks: Array, start: Array, finish: Array) -> Solution:
-    """Solve on the factors of the block down, where their rank is low enough to pay."""
+def solve_on_factors(
+    status: Status, blocks: Array, start: Array, finish: Array
+) -> tuple[Status, Array]:
+    """G, found on the factors of the block down where their rank is low enough to pay."""
     rank, m = start.shape
-    is_qbd = len(blocks) == 3
-    if _RANK_RATIO * rank > m or (is_qbd and m < _LARGE_QBD):
-        return solve_g(blocks, continuous=True)
-    method = NewtonShamanskii(reuse=None) if is_qbd else None
-    return solve_g(LowRankDown(finish, start, blocks[1:]), continuous=True, method=method)
+    is_qbd, is_thin = len(blocks) == 3, _RANK_RATIO * rank <= m
+    if is_qbd and not (is_thin and m >= _LARGE_QBD):
+        return recurrent_g(status, blocks)
+    form = LowRankDown(finish, start, blocks[1:]) if is_thin else blocks
+    solution = solve_g(
+        form, continuous=True, method=NewtonShamanskii(reuse=None) if is_qbd else None
+    )
+    return first_failure(status, steady(solution)), solution.value

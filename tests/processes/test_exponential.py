@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from jaxmc.linalg.exponential import doublings, evolve, transition_matrix
+from jaxmc.linalg.exponential import evolve, transition_matrix
 
 TIMES = np.array([0.0, 1e-7, 0.3, 2.0, 40.0])
 exponentials = jax.jit(transition_matrix)
@@ -85,11 +85,3 @@ def test_members_of_a_batch_do_not_affect_each_other():
     assert_allclose(batch[0], expm(2 * generator(rates, exits)), rtol=1e-12)
     assert (batch[1] == 0).all()
     assert np.isnan(batch[2]).all()
-
-
-def test_doublings_follow_a_stiff_chain_past_underflow():
-    rates, exits = np.diag([1e6, 0.0], 1), np.array([0.0, 1.0, 5.0])
-    scaled, log_scale = jax.jit(doublings, static_argnums=3)(rates, exits, np.array([1e-7]), 40)
-    assert_allclose(
-        np.log(scaled[:, 0, 1, 1]) + log_scale[:, 0], -1e-7 * 2.0 ** np.arange(40), 1e-7
-    )
