@@ -17,14 +17,16 @@ from jaxmc.status import Status, is_traced
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue
 
-# Enough under a trace for a line that is 50 long on average. With many phases it is a quarter.
+# Enough for a line whose lengths get rarer by 13% with each place. A chain with more phases than
+# the second number starts with a quarter of it.
 _PLACES, _MANY_PHASES = 256, 128
 # Near its mean a line is about normal, and 12 deviations leave exp(-72): the square of rounding.
 _LOG_ODDS = 72
 # A million places take about a second with one phase, so a hopeless queue is refused soon.
 _MOST_UNASKED, _MOST = 2**20, 2**24
-# With speeds a sojourn has a state for each pair of places, so no more than this are of use.
-_MOST_PAIRED = 2048
+# With speeds a sojourn has a state for each pair of places. So they are spared where the rates
+# are known, and more than the second number are of no use.
+_FEWEST_PAIRED, _MOST_PAIRED = 32, 2048
 _GROWTH = 4
 
 
@@ -32,17 +34,16 @@ def _first(queue: "Queue") -> int | None:
     """A length that is likely to do, since each one that is tried is compiled."""
     if padding.room(queue) < np.inf:
         return None
-    servers, phases = padding.size(queue, None)
+    if _repeats(queue) and queue.speeds is None:
+        return None
+    wanted, (servers, phases) = _likely_length(queue), padding.size(queue, None)
     places = _PLACES if phases <= _MANY_PHASES else _PLACES // 4
-    if _repeats(queue):
-        return None if queue.speeds is None else _doubled(queue, places, _MOST_PAIRED)
-    # Impatient customers at many servers form a line of the order of the servers' square root.
-    return _doubled(queue, max(places, 2 ** math.ceil(math.log2(16 * servers**0.5))), _MOST_UNASKED)
-
-
-def _doubled(queue: "Queue", places: int, most: int) -> int:
-    wanted = _likely_length(queue)
-    while places < min(wanted, most) and _fits(queue, 2 * places):
+    if queue.speeds is not None and wanted > 0:
+        places = _FEWEST_PAIRED
+    elif not _repeats(queue):
+        # At many servers, those who are impatient form a line of the order of their square root.
+        places = max(places, 2 ** math.ceil(math.log2(16 * math.sqrt(servers))))
+    while places < min(wanted, _most(queue)) and _fits(queue, 2 * places):
         places *= 2
     return places
 
@@ -56,15 +57,19 @@ def _longer(queue: "Queue", result: QueueResult) -> int | None:
     if is_traced((status, lost)) or status not in (Status.OK, Status.TRUNCATED):
         return None
     # If the levels repeat, only the law of the sojourn is cut, and it may never be asked for.
-    aim, most = (2 / 3, _MOST_PAIRED) if _repeats(queue) else (2, _MOST_UNASKED)
+    aim = 2 / 3 if _repeats(queue) else 2
     if not float(lost) > epsilon(lost.dtype) ** aim:
         return None
     tries = (factor * result.terms for factor in (_GROWTH, 2))
-    return next((terms for terms in tries if terms <= most and _fits(queue, terms)), None)
+    return next((terms for terms in tries if terms <= _most(queue) and _fits(queue, terms)), None)
 
 
 def _repeats(queue: "Queue") -> bool:
     return queue.patience is None and padding.most_servers(queue) < np.inf
+
+
+def _most(queue: "Queue") -> int:
+    return _MOST_PAIRED if _repeats(queue) else _MOST_UNASKED
 
 
 def _fits(queue: "Queue", places: int) -> bool:
@@ -86,10 +91,13 @@ def _likely_length(queue: Any) -> float:
             served *= float(queue.servers) * speeds[: int(np.fmax(queue.servers, 1))][-1]
             leaving = 0.0 if queue.patience is None else _rate(queue.patience)
         # The odds against n more than usual are about exp((n slack + n^2 leaving / 2) / coming).
-        odds = _LOG_ODDS / 3 if _repeats(queue) else _LOG_ODDS
+        odds = _LOG_ODDS / 2 if _repeats(queue) else _LOG_ODDS
         slack = max(served - coming, 0)
         spread = 2 * odds * coming / (slack + np.sqrt(slack**2 + 2 * odds * coming * leaving))
-        return spread + odds + ((coming - served) / leaving if coming > served else 0)
+        if _repeats(queue):
+            # An unstable queue fails at any length.
+            return spread if coming < served else 1
+        return spread + odds + max(coming - served, 0) / leaving
 
 
 def _rate(process: Any) -> np.float64:

@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxmc import MAP, QBDChain, Queue, coxian, exponential, hyperexponential, mmpp, poisson
+from tests.chains.compiling import run_portably
 from tests.queues.oracle import Oracle
 
 M, COXIAN = exponential(1.0), coxian([2.0, 1.0], [0.6])
@@ -192,3 +195,49 @@ def test_equal_speeds_are_none(load, speed, servers, places):
     paced = Queue(arrivals, M, *sizes, speeds=np.full(servers, speed)).solve()
     assert_allclose(summary(paced), summary(plain), rtol=1e-11)
     assert_allclose(paced.sojourn.sf(TIMES), plain.sojourn.sf(TIMES), rtol=1e-11)
+
+
+VARIED = {
+    "patience": lambda x: Queue(poisson(3 * x[0]), exponential(x[1]), 3, patience=exponential(x[2])),
+    "speeds": lambda x: Queue(poisson(2 * x[0]), M, 2, 6, speeds=x[1:]),
+    "speeds and no capacity": lambda x: Queue(poisson(x[0]), M, 2, speeds=x[1:]),
+    "population": lambda x: Queue(poisson(x[0]), coxian(2 * x[1:], [0.5]), 2, population=5),
+    "infinite": lambda x: Queue(mmpp([[-1, 1], [2, -2]], x[:2]), exponential(x[2]), np.inf),
+}
+
+
+@pytest.mark.parametrize("name", ["patience", *map(slow, list(VARIED)[1:])])
+def test_gradients_agree_with_finite_differences(name):
+    def measures(x):
+        result = VARIED[name](x).solve()
+        shares = result.abandon_probability, result.loss_probability, result.utilization
+        means = result.number.mean(), result.wait.mean(), result.sojourn.var()
+        return jnp.stack([*shares, *means, result.sojourn.ppf(0.9), result.wait.sf(0.2)])
+
+    x, step = np.array([1.1, 0.9, 0.8]), 1e-5
+    changes = [measures(x + h) - measures(x - h) for h in step * np.eye(3)]
+    slopes = run_portably(jax.jit(jax.jacrev(measures)).trace(x), x)
+    assert_allclose(slopes, np.transpose(changes) / (2 * step), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_second_derivatives():
+    def late(x):
+        return VARIED["patience"](x).solve().wait.sf(0.2)
+
+    x, step, slope = np.array([1.1, 0.9, 0.8]), 1e-5, jax.jit(jax.grad(late))
+    changes = np.array([slope(x + h) - slope(x - h) for h in step * np.eye(3)])
+    assert_allclose(jax.jit(jax.hessian(late))(x), changes / (2 * step), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_thousand_impatient_servers_in_float32():
+    def measures(queue):
+        with jax.debug_nans():
+            result = queue.solve()
+            return result.abandon_probability, result.wait.ppf(0.99), result.sojourn.sf(3.0)
+
+    queue = Queue(poisson(1020.0), M, 1000, patience=exponential(0.5))
+    narrow = measures(jax.tree.map(lambda leaf: leaf.astype(np.float32), queue))
+    assert {value.dtype for value in narrow} == {np.dtype(np.float32)}
+    assert_allclose(narrow, measures(queue), rtol=1e-4)
