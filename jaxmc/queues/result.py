@@ -28,6 +28,11 @@ class QueueResult(Pytree):
         model: The queue in Kendall's notation.
         terms: Where the series of blocks or of levels was cut, if it has no end.
         abandon_probability: The share of arrivals that runs out of patience and leaves unserved.
+
+    Example:
+        >>> result = jaxmc.Queue(jaxmc.poisson(1.0), jaxmc.exponential(1.0), capacity=3).solve()
+        >>> print(f"{result.loss_probability:.2f} {result.number.mean():.2f}")
+        0.25 1.50
     """
 
     number: LevelDistribution

@@ -37,9 +37,11 @@ def emptied(result: QueueResult, silent: Array, service_time: Array) -> QueueRes
 
     number, tail = result.number, result.number.tail
     tail = None if tail is None else tail.with_source(cleared(tail.source))
+    # A law that builds its levels on demand keeps its mean apart.
+    mean = {"average": cleared(number.average)} if hasattr(number, "average") else {}
     return dataclasses.replace(
         result,
-        number=dataclasses.replace(number, head=cleared(number.head), tail=tail),
+        number=dataclasses.replace(number, head=cleared(number.head), tail=tail, **mean),
         wait=dataclasses.replace(result.wait, average=cleared(result.wait.average, service_time)),
         throughput=cleared(result.throughput, 1 / service_time),
         utilization=cleared(result.utilization),

@@ -1,6 +1,7 @@
 """From a queue to its result: find the model, hold it to the limits, build it, report failure."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxmc.queues.result import QueueResult
 from jaxmc.queues.silence import emptied, trickling
 from jaxmc.queues.table import model_of
 from jaxmc.queues.times import TimeDistribution
+from jaxmc.stages import in_two_stages
 from jaxmc.status import (
     ConvergenceError,
     Status,
@@ -47,7 +49,8 @@ def solve(queue: "Queue", terms: int | None) -> QueueResult:
     while True:
         _require_small(queue, model, length)
         form = queue if model.pad is None else model.pad(queue, length)
-        result = _solve(form, limited, model=model, terms=length)
+        built = functools.partial(_solve, limited=limited, model=model, terms=length)
+        result = in_two_stages(built, form)
         result = dataclasses.replace(result, model=queue.model, terms=length)
         if cut is None or length is None or terms is not None:
             break

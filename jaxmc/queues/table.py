@@ -19,15 +19,14 @@ def _unlimited(status: Status, queue: Any, _: int | None) -> Outcome:
     return solve_markovian(status, queue.arrivals, queue.service, queue.servers)
 
 
-def _by_levels(name: str, arrivals: str, service: str, *takes: str, needs: str = "") -> Model:
-    required = (needs,) if needs else ()
+def _by_levels(name: str, arrivals: str, service: str, *takes: str, needs: tuple = ()) -> Model:
     return Model(
         name,
         arrivals,
         service,
         solve_levels,
         takes,
-        required,
+        needs,
         padding.size,
         WAITING_LINE,
         padding.pad,
@@ -44,8 +43,8 @@ MODELS: tuple[Model, ...] = (
     Model("MAP/PH/c", "MAP", "PH", _unlimited, takes=("servers",)),
     _by_levels("MAP/PH/c/K", "MAP", "PH", *_STAFFING, *_LIMITS),
     _by_levels("MAP/MAP/1/K", "MAP", "MAP", *_LIMITS),
-    _by_levels("M/PH/inf//N", "M", "PH", "infinite", "patience", needs="population"),
-    _by_levels("MAP/M/inf", "MAP", "M", "patience", needs="infinite"),
+    _by_levels("M/PH/inf//N", "M", "PH", "patience", needs=("infinite", "population")),
+    _by_levels("MAP/M/inf", "MAP", "M", "patience", needs=("infinite",)),
     *batches.MODELS,
     *fixed_servers.MODELS,
     *general.MODELS,

@@ -26,4 +26,3 @@ QUEUES = {
 }
 QUEUES["D/PH/1"] = jaxmc.Queue(jaxmc.Deterministic(1.3), QUEUES["MAP/PH/1"].service)
 QUEUES["BMAP/D/1"] = jaxmc.Queue(QUEUES["BMAP/PH/1"].arrivals, jaxmc.Deterministic(0.6))
-WITH_WAITS = ["MAP/MAP/1", "MAP/PH/1", "MAP/M/4", "PH/PH/3", "MAP/D/1", "BMAP/D/1", "D/PH/1"]

@@ -14,6 +14,7 @@ from scipy import stats
 
 from jaxmc import MAP, QBDChain, Queue, coxian, exponential, hyperexponential, mmpp, poisson
 from tests.chains.compiling import run_portably
+from tests.queues.models import QUEUES
 from tests.queues.oracle import Oracle
 
 M, COXIAN = exponential(1.0), coxian([2.0, 1.0], [0.6])
@@ -147,6 +148,31 @@ def test_a_line_grows_when_it_can_and_reports_its_loss_when_it_cannot():
 
 
 @pytest.mark.slow
+def test_the_sojourn_refuses_a_cut_that_the_rest_does_not_need():
+    result = Queue(poisson(1.8), M, 2, speeds=[1, 1]).solve(terms=32)
+    assert_allclose(result.sojourn.mean(), 1 / (1 - 0.9**2), rtol=1e-12)
+    with pytest.raises(ValueError, match=r"a share of 0\.0293 joins.*larger terms="):
+        result.sojourn.sf(1.0)
+
+
+@pytest.mark.slow
+def test_map_service_with_a_long_buffer_is_that_without():
+    arrivals, service = QUEUES["MAP/MAP/1"].arrivals, QUEUES["MAP/MAP/1"].service
+    arrivals = arrivals.with_rate(0.2 * service.rate)
+    bounded, endless = (Queue(arrivals, service, capacity=k).solve() for k in (100, None))
+    assert_allclose(summary(bounded), summary(endless), rtol=1e-9)
+    assert_allclose(bounded.sojourn.sf(TIMES), endless.sojourn.sf(TIMES), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_machines_that_never_wait():
+    result = Queue(poisson(0.5), COXIAN, np.inf, population=4).solve()
+    down = 1.1 / (2 + 1.1)
+    assert_allclose(result.number.pmf(np.arange(5)), stats.binom.pmf(np.arange(5), 4, down))
+    assert_allclose(result.sojourn.sf(TIMES), COXIAN.sf(TIMES), rtol=1e-12)
+
+
+@pytest.mark.slow
 def test_a_stiff_chain_is_squared():
     queue = Queue(poisson(0.9), hyperexponential([0.999, 0.001], [1e3, 1e-3]), 1, 40)
     wait = queue.solve().wait
@@ -154,6 +180,7 @@ def test_a_stiff_chain_is_squared():
     assert_allclose(wait.sf(1e3 * nodes) @ (weights * np.exp(nodes)) * 1e3, wait.mean(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_distribution_that_is_too_large_names_simulate():
     sojourn = Queue(poisson(1.0), M, 2, 3000, speeds=[1, 1]).solve().sojourn
     assert_allclose(sojourn.mean(), 4 / 3, rtol=1e-12)
@@ -206,10 +233,22 @@ VARIED = {
 }
 
 
-@pytest.mark.parametrize("name", ["patience", *map(slow, list(VARIED)[1:])])
+def test_the_gradient_of_a_service_level():
+    def late(x):
+        result = VARIED["patience"](x).solve()
+        return result.abandon_probability + result.wait.mean() + result.wait.sf(0.2)
+
+    x, step = np.array([1.1, 0.9, 0.8]), 1e-5
+    changes = np.array([late(x + h) - late(x - h) for h in step * np.eye(3)])
+    slopes = run_portably(jax.jit(jax.grad(late)).trace(x), x)
+    assert_allclose(slopes, changes / (2 * step), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", VARIED)
 def test_gradients_agree_with_finite_differences(name):
     def measures(x):
-        result = VARIED[name](x).solve()
+        result = VARIED[name](x).solve(terms=64)
         shares = result.abandon_probability, result.loss_probability, result.utilization
         means = result.number.mean(), result.wait.mean(), result.sojourn.var()
         return jnp.stack([*shares, *means, result.sojourn.ppf(0.9), result.wait.sf(0.2)])

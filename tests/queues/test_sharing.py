@@ -11,22 +11,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmc import DiscreteMAP, Queue, Status, erlang, exponential, poisson, sweep
+from tests.counting import compilations
 from tests.queues.models import QUEUES
 
 M = exponential(1.0)
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def note(event, seconds, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(note)
 
 
 @pytest.mark.parametrize(
@@ -34,18 +22,16 @@ def compilations():
     [lambda c: {}, lambda c: {"capacity": c + c // 2}, lambda c: {"patience": M}],
     ids=["plain", "capacity", "patience"],
 )
-def test_nearby_sizes_share_a_compilation(options, compilations):
+def test_nearby_sizes_share_a_compilation(options):
     def ask(servers):
         result = Queue(poisson(0.8 * servers), M, servers, **options(servers)).solve()
         return result.wait.sf(0.0), result.number.mean()
 
     ask(10)
-    compilations.clear()
-    for servers in [*range(1, 21), 60]:
-        ask(servers)
-    assert not compilations
-    jax.jit(lambda: 0)()
-    assert compilations
+    with compilations() as compiled:
+        for servers in [*range(1, 21), 60]:
+            ask(servers)
+    assert not compiled
 
 
 def test_padding_does_not_show():
@@ -62,10 +48,12 @@ def test_padding_does_not_show():
     assert_allclose(endless.decay_rate(), 0.0005, rtol=1e-12)
 
 
-def test_a_queue_is_a_pytree_of_its_rates_alone():
-    slopes = jax.grad(lambda queue: queue.solve().number.mean())(Queue(poisson(0.5), M))
+@pytest.mark.parametrize(("rate", "known"), [(0.5, [4, 2]), (0.0, [1, 0])])
+def test_a_queue_is_a_pytree_of_its_rates_alone(rate, known):
+    """Without arrivals, the slopes are those of light traffic."""
+    slopes = jax.grad(lambda queue: queue.solve().number.mean())(Queue(poisson(rate), M))
     assert slopes.servers == 1
-    assert_allclose([slopes.arrivals.D1[0, 0], slopes.service.T[0, 0]], [4, 2], rtol=1e-10)
+    assert_allclose([slopes.arrivals.D1[0, 0], slopes.service.T[0, 0]], known, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -123,8 +111,3 @@ def test_no_arrivals_give_an_empty_queue(queue):
     assert_array_equal([*zeros, result.loss_probability, result.abandon_probability], 0)
     assert_allclose(result.wait.sf(0.0), 0, atol=1e-100)
     assert_allclose(result.sojourn.mean(), queue.service.mean(), rtol=1e-13)
-
-
-def test_the_slope_at_no_arrivals_is_that_of_light_traffic():
-    slope = jax.grad(lambda rate: Queue(poisson(rate), exponential(4.0)).solve().number.mean())
-    assert_allclose(slope(0.0), 1 / 4, rtol=1e-12)

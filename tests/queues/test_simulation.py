@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxmc import Deterministic, PhaseType
-from tests.queues.models import QUEUES, WITH_WAITS
+from tests.queues.models import QUEUES
 
 CUSTOMERS, BATCHES = 300_000, 30
 
@@ -39,7 +39,7 @@ def assert_estimates(samples, value):
     assert np.all(abs(means.mean(0) - np.asarray(value)) <= 4 * error + 1e-12)
 
 
-@pytest.mark.parametrize("name", [*WITH_WAITS, "BMAP/PH/1"])
+@pytest.mark.parametrize("name", [name for name in QUEUES if QUEUES[name].capacity is None])
 def test_waits_and_sojourns(name):
     queue, rng = QUEUES[name], np.random.default_rng(0)
     arrivals, services = intervals(queue.arrivals, rng).cumsum(), intervals(queue.service, rng)
@@ -51,10 +51,9 @@ def test_waits_and_sojourns(name):
     result = queue.solve()
     for law, samples in [(result.wait, waits), (result.sojourn, waits + services)]:
         assert_estimates(samples, law.mean())
-        if name in WITH_WAITS:
-            t = float(law.mean()) * np.array([0, 0.3, 1, 2.5])
-            assert_estimates(samples[:, None] > t, law.sf(t))
-            assert_estimates(samples**2, law.moment(2))
+        t = float(law.mean()) * np.array([0, 0.3, 1, 2.5])
+        assert_estimates(samples[:, None] > t, law.sf(t))
+        assert_estimates(samples**2, law.moment(2))
     looks = np.sort(rng.uniform(0, arrivals[-1], CUSTOMERS))
     number = arrivals.searchsorted(looks) - np.sort(arrivals + waits + services).searchsorted(looks)
     assert_estimates(number[:, None] == np.arange(8), result.number.pmf(np.arange(8)))
