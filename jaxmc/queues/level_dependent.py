@@ -5,7 +5,7 @@ in `markovian`, the phase is that of the servers, then that of the arrivals.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,6 +14,7 @@ from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.chain import steady
 from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
+from jaxmc.chains.tail import lengthened
 from jaxmc.equations import solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.processes import PhaseType
@@ -28,55 +29,50 @@ from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import Status, first_failure, nan_unless
 
 
+class _Sight(NamedTuple):
+    """What arrivals meet. They see each state in proportion to the rate of arrivals in it.
+
+    Attributes:
+        rate: Arrivals in unit time, whether let in or not.
+        let_in: The share that is let in at each level, by the phases just afterwards.
+        at_once: The share that finds a server free, by the phase of the servers.
+        turned_away: The share that finds the top level.
+    """
+
+    rate: Array
+    let_in: Float[Array, "levels s a"]
+    at_once: Float[Array, " s"]
+    turned_away: Array
+
+
 def solve_levels(status: Status, queue: Any, _: int | None) -> Outcome:
     """The builder of every model whose queue comes padded."""
-    layout, D1 = queue.layout, queue.arrivals.blocks[1]
     law = _stationary(status, queue)
-    n, servers = rates.levels(queue)[: len(law.head)], rates.used_servers(queue)
-
-    # An arrival sees each state in proportion to the rate of arrivals in it.
-    coming = law.head.reshape(len(n), -1, len(D1)) @ D1
-    let_in, turned_away = rates.streams(queue, n)
-    offered = queue.arrivals.rate if layout.endless else (let_in + turned_away) @ coming.sum((1, 2))
-    seen = coming * (let_in / offered)[:, None, None]
-    loss = turned_away @ coming.sum((1, 2)) / offered
-    at_once = jnp.where(n[:, None] < servers, seen.sum(2), 0).sum(0)
-
-    mass = law.head.sum(1)
-    busy, waiting = jnp.minimum(n, servers) @ mass, jnp.maximum(n - servers, 0) @ mass
-    if law.tail is not None:
-        busy += servers * law.tail.total().sum()
-        waiting += law.tail.moment(1, len(n) - servers).sum()
-    lost = jnp.maximum(loss, mass @ turned_away) if layout.cut else jnp.zeros_like(loss)
-    status = first_failure(law.status, (~(lost > epsilon(lost.dtype)), Status.TRUNCATED))
-    top = jnp.full_like(loss, jnp.inf) if layout.cut else rates.top(queue)
-    law = nan_unless(status.ok, law)
+    sight = _sight(queue, law)
+    loss, lost_mass = sight.turned_away, jnp.zeros_like(sight.rate)
+    status, top = law.status, rates.top(queue)
+    if queue.layout.cut:
+        loss, lost_mass = lost_mass, jnp.maximum(loss, rates.row(law.head, top).sum())
+        status = first_failure(status, (~(lost_mass > epsilon(top.dtype)), Status.TRUNCATED))
+        law, top = nan_unless(status.ok, law), jnp.full_like(top, jnp.inf)
     number = NumberDistribution(status, law.head, law.tail, law.sizes, top)
 
-    wait: Any
-    if layout.endless:
-        wait = _endless_wait(queue, law, at_once.sum(), waiting / offered)
-        throughput = offered
+    # Little's law gives the mean time in the line of all arrivals, and the mean time of a service.
+    busy, waiting = _mean_counts(queue, number)
+    in_line = waiting / sight.rate
+    wait: TimeDistribution
+    if queue.layout.endless:
+        wait, throughput = _endless_wait(queue, number, sight, in_line), sight.rate
     else:
-        line = _line(queue, seen)
-        share = at_once.sum() + (line.start * line.success).sum()
-        throughput, mean = offered * share, waiting / offered
-        if queue.patience is not None:
-            mean = (line.start * line.solve(line.success)).sum()
-        wait = TaggedTime(status, mean / share, line, 0 * mean, at_once.sum(), line.start.size)
-    # Little's law, on those in service, gives the mean time of a service.
-    sojourn = _sojourn(queue, wait, seen, at_once, wait.average + busy / throughput)
-    if law.tail is not None and isinstance(sojourn, TaggedTime):
-        beyond = law.vectors((servers + layout.places)[None])[1].reshape(-1, len(D1))
-        sojourn = dataclasses.replace(sojourn, missing=(beyond @ D1).sum() / offered)
+        wait, throughput = _tagged_wait(queue, status, sight, in_line)
     return Outcome(
         number,
         throughput,
         wait,
-        sojourn,
-        loss=0.0 if layout.cut else loss,
-        lost_mass=lost,
-        abandon=0.0 if queue.patience is None else rates.impatience(queue) * waiting / offered,
+        _sojourn(queue, number, sight, wait, wait.average + busy / throughput),
+        loss=loss,
+        lost_mass=lost_mass,
+        abandon=0.0 if queue.patience is None else rates.impatience(queue) * in_line,
         utilization=busy / queue.servers,
     )
 
@@ -104,6 +100,26 @@ def _stationary(status: Status, queue: PaddedQueue) -> LevelDistribution:
     return reduce_infinite(boundary, blocks, solution.value).law(status)
 
 
+def _sight(queue: PaddedQueue, law: LevelDistribution) -> _Sight:
+    D1, n = queue.arrivals.blocks[1], rates.levels(queue)[: len(law.head)]
+    coming = law.head.reshape(len(n), -1, len(D1)) @ D1
+    flows, (let_in, turned_away) = coming.sum((1, 2)), rates.streams(queue, n)
+    rate = queue.arrivals.rate if queue.layout.endless else (let_in + turned_away) @ flows
+    seen = coming * (let_in / rate)[:, None, None]
+    at_once = jnp.where(n[:, None] < queue.servers, seen.sum(2), 0).sum(0)
+    return _Sight(rate, seen, at_once, turned_away @ flows / rate)
+
+
+def _mean_counts(queue: PaddedQueue, law: LevelDistribution) -> tuple[Array, Array]:
+    """The mean numbers in service and in the line."""
+    n, servers, mass = rates.levels(queue)[: len(law.head)], queue.servers, law.head.sum(1)
+    busy, waiting = jnp.minimum(n, servers) @ mass, jnp.maximum(n - servers, 0) @ mass
+    if law.tail is not None:
+        busy += servers * law.tail.total().sum()
+        waiting += law.tail.moment(1, len(n) - servers).sum()
+    return busy, waiting
+
+
 def _full_staff(queue: PaddedQueue) -> rates.Staff:
     """The blocks of the servers, at their speed, while somebody waits."""
     servers = rates.used_servers(queue)
@@ -113,7 +129,7 @@ def _full_staff(queue: PaddedQueue) -> rates.Staff:
 
 
 def _endless_wait(
-    queue: PaddedQueue, law: LevelDistribution, atom: Array, mean: Array
+    queue: PaddedQueue, law: LevelDistribution, sight: _Sight, mean: Array
 ) -> MatrixExponentialTime:
     """Sengupta's law, as in `solve_markovian`."""
     assert law.tail is not None
@@ -123,13 +139,27 @@ def _endless_wait(
     return MatrixExponentialTime(
         law.status,
         mean,
-        atom=atom,
-        start=rates.row(law.head, queue.servers - 1) @ start / queue.arrivals.rate,
+        atom=sight.at_once.sum(),
+        start=rates.row(law.head, queue.servers - 1) @ start / sight.rate,
         moves=moves,
         exits=finish.sum(1),
         returns=climbs @ start,
         end=climbs @ jnp.tile(D1.sum(1), len(start) // len(D1)),
     )
+
+
+def _tagged_wait(
+    queue: PaddedQueue, status: Status, sight: _Sight, in_line: Array
+) -> tuple[TaggedTime, Array]:
+    """The wait of those who are served, and their rate."""
+    line, atom = _line(queue, sight.let_in), sight.at_once.sum()
+    share = atom + (line.start * line.success).sum()
+    if queue.patience is not None:
+        in_line = (line.start * line.solve(line.success)).sum()
+    wait = TaggedTime(
+        status, in_line / share, line, missing=0 * atom, atom=atom
+    )
+    return wait, share * sight.rate
 
 
 def _line(queue: PaddedQueue, seen: Float[Array, "levels s a"]) -> Line:
@@ -152,23 +182,25 @@ def _line(queue: PaddedQueue, seen: Float[Array, "levels s a"]) -> Line:
 
 
 def _sojourn(
-    queue: PaddedQueue, wait: Any, seen: Array, at_once: Float[Array, " s"], mean: Array
+    queue: PaddedQueue, law: LevelDistribution, sight: _Sight, wait: Any, mean: Array
 ) -> TimeDistribution:
-    service, places = queue.service, queue.layout.places
-    if queue.layout.endless and queue.speeds is None:
+    service, layout, missing = queue.service, queue.layout, 0 * mean
+    if layout.endless and queue.speeds is None:
         return wait.plus(service)
-    line = _line(queue, seen) if queue.layout.endless else wait.customer
+    line = _line(queue, sight.let_in) if layout.endless else wait.customer
+    if layout.endless:
+        D1 = queue.arrivals.blocks[1]
+        _, beyond = law.vectors((queue.servers + layout.places)[None])
+        missing = (beyond.reshape(-1, len(D1)) @ D1).sum() / sight.rate
+
     customer: Stay | Crowd
     if queue.speeds is not None:
-        seen = jnp.pad(seen, ((0, queue.layout.levels - len(seen)), (0, 0), (0, 0)))
-        customer = Crowd(line, seen, queue)
-        states = places**2 * seen[0].size + seen.size * service.order
+        customer = Crowd(line, lengthened(sight.let_in, layout.levels), queue)
     elif isinstance(service, PhaseType):
         enter = jnp.outer(line.turnover.sum(1), service.alpha)
-        start = at_once.sum() * service.alpha
+        start = sight.at_once.sum() * service.alpha
         customer = Stay(line, start, enter, off_diagonal(service.T), service.exits)
-        states = line.start.size + service.order
     else:
-        customer = Stay(line, at_once, line.turnover, line.moves, line.turnover.sum(1))
-        states = line.start.size + service.order
-    return TaggedTime(wait.status, mean, customer, 0 * mean, 0 * mean, states)
+        # A MAP serves each customer from the phase in which it left the last.
+        customer = Stay(line, sight.at_once, line.turnover, line.moves, line.turnover.sum(1))
+    return TaggedTime(law.status, mean, customer, missing, atom=0 * mean)

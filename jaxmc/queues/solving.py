@@ -1,5 +1,6 @@
 """From a queue to its result: find the model, hold it to the limits, build it, report failure."""
 
+import copy
 import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
@@ -83,6 +84,7 @@ def _require_small(queue: "Queue", model: Model, terms: int | None) -> None:
 
 @kernel
 def _solve(queue: Any, limited: Array, *, model: Model, terms: int | None) -> QueueResult:
+    queue = normalized(_in_one_dtype(queue))
     given = queue._status()
     queue = _as_built(queue, model)
     work = _work(queue)
@@ -117,17 +119,21 @@ def _solve(queue: Any, limited: Array, *, model: Model, terms: int | None) -> Qu
     return result if silent is None else emptied(result, silent, unit)
 
 
-def _as_built(queue: "Queue", model: Model) -> "Queue":
-    """The queue in the form that `Model.build` is promised."""
-    # A model is no more exact than its narrowest part.
+def _in_one_dtype(queue: "Queue") -> "Queue":
+    """A model is no more exact than its narrowest part."""
     parts = [queue.arrivals, queue.service, queue.patience, queue.speeds]
     dtypes = [part.dtype for part in parts if part is not None]
     dtype = min(dtypes, key=lambda dtype: dtype.itemsize)
-    queue = jax.tree.map(lambda leaf: leaf.astype(dtype), normalized(queue))
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), queue)
+
+
+def _as_built(queue: "Queue", model: Model) -> "Queue":
+    """The queue in the form that `Model.build` is promised."""
+    queue = copy.copy(queue)
     if isinstance(queue.arrivals, PhaseType) and model.arrivals != "G":
         queue._set(arrivals=renewal(queue.arrivals))
     if isinstance(queue.service, MAP) and queue.service.order == 1:
-        queue._set(service=PhaseType(np.ones(1, dtype), -queue.service.D1))
+        queue._set(service=PhaseType(np.ones(1, queue.service.dtype), -queue.service.D1))
     return queue
 
 

@@ -1,5 +1,6 @@
 """The chains that follow one customer from arrival, until service starts or until it ends."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,6 +32,11 @@ class Line(Pytree):
     turnover: Float[Array, "s s"]
     ahead: Float[Array, " places"]
     impatience: Float[Array, ""]
+
+    @property
+    def states(self) -> int:
+        """The size of the chain. Here and below, a batch of chains has leading axes."""
+        return math.prod(self.start.shape[-2:])
 
     def chain(self) -> AbsorbingChain:
         """It ends well when service starts."""
@@ -77,6 +83,11 @@ class Stay(Pytree):
     moves: Float[Array, "p p"]
     exits: Float[Array, " p"]
 
+    @property
+    def states(self) -> int:
+        """The size of the chain."""
+        return self.line.states + self.start.shape[-1]
+
     def chain(self) -> AbsorbingChain:
         """A vector is a pair: its part for waiting, and its part for service."""
         line = self.line
@@ -108,6 +119,12 @@ class Crowd(Pytree):
     line: Line
     seen: Float[Array, "levels s a"]
     queue: PaddedQueue
+
+    @property
+    def states(self) -> int:
+        """The size of the chain."""
+        waiting = self.line.states * self.queue.layout.places * self.seen.shape[-1]
+        return waiting + math.prod(self.seen.shape[-3:]) * self.queue.service.order
 
     def chain(self) -> AbsorbingChain:
         """A vector is a pair: its part for waiting, and its part for service."""

@@ -40,14 +40,12 @@ class TaggedTime(TimeDistribution):
         customer: Gives the chain, which starts with the share of arrivals that needs any time.
         missing: The share that the chain has no place for.
         atom: The share that needs no time.
-        states: The size of the chain.
         stiff: Whether to square the chain's matrix, though it is large.
     """
 
     customer: Line | Stay | Crowd
     missing: Float[Array, ""]
     atom: Float[Array, ""]
-    states: int = static()
     stiff: bool = static(default=False)
 
     def _curve(self, t: Array, *, which: int) -> Array:
@@ -71,10 +69,10 @@ class TaggedTime(TimeDistribution):
 
     def _surely(self, ask: Callable[["TaggedTime"], Array], *points: Array) -> Array:
         """The answer, by squaring if a walk was too long. Concrete values never fail silently."""
-        if self.states > MAX_STATES:
+        if (states := self.customer.states) > MAX_STATES:
             raise NotImplementedError(
                 f"only mean() is available: the distribution of this time needs a chain of "
-                f"{self.states:,} states, past the limit of {MAX_STATES:,}. {SIMULATE}"
+                f"{states:,} states, past the limit of {MAX_STATES:,}. {SIMULATE}"
             )
         answer = ask(self)
         found = answer, self.status.code, self.missing, points
@@ -90,16 +88,16 @@ class TaggedTime(TimeDistribution):
                 f"only mean() is available: a share of {np.nanmax(missing):.3g} joins the line "
                 f"beyond where it was cut. Pass a larger terms= to solve(). Or {SIMULATE}"
             )
-        if self.states <= _MOST_SQUARED and not self._is_squared:
+        if states <= _MOST_SQUARED and not self._is_squared:
             return dataclasses.replace(self, stiff=True)._surely(ask, *points)
         raise ValueError(
-            f"this time is too long beside the fastest rate of its chain, whose {self.states:,} "
+            f"this time is too long beside the fastest rate of its chain, whose {states:,} "
             f"states can only be followed step by step. Its mean() is exact, and {SIMULATE}"
         )
 
     @property
     def _is_squared(self) -> bool:
-        return self.stiff or self.states <= _ALWAYS_SQUARED
+        return self.stiff or self.customer.states <= _ALWAYS_SQUARED
 
     def _positive_part(self) -> tuple[Array, AbsorbingChain]:
         """The share of arrivals whose time is positive and ends well, and their chain."""

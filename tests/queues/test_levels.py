@@ -225,7 +225,9 @@ def test_equal_speeds_are_none(load, speed, servers, places):
 
 
 VARIED = {
-    "patience": lambda x: Queue(poisson(3 * x[0]), exponential(x[1]), 3, patience=exponential(x[2])),
+    "patience": lambda x: Queue(
+        poisson(3 * x[0]), exponential(x[1]), 3, patience=exponential(x[2])
+    ),
     "speeds": lambda x: Queue(poisson(2 * x[0]), M, 2, 6, speeds=x[1:]),
     "speeds and no capacity": lambda x: Queue(poisson(x[0]), M, 2, speeds=x[1:]),
     "population": lambda x: Queue(poisson(x[0]), coxian(2 * x[1:], [0.5]), 2, population=5),
