@@ -100,7 +100,7 @@ def _likely_length(queue: Any) -> float:
         return spread + odds + max(coming - served, 0) / leaving
 
 
-def _rate(process: Any) -> np.float64:
+def _rate(process: Any) -> float:
     """The rate of a `MAP` or a `PhaseType`, in NumPy, where it costs no compilation."""
     if isinstance(process, PhaseType):
         D0 = np.asarray(process.T, float)

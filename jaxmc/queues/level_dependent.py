@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
+from jaxmc.chains.birth_death import birth_death_law
 from jaxmc.chains.chain import steady
 from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
 from jaxmc.chains.tail import lengthened
@@ -72,7 +73,7 @@ def solve_levels(status: Status, queue: Any, _: int | None) -> Outcome:
         _sojourn(queue, number, sight, wait, wait.average + busy / throughput),
         loss=loss,
         lost_mass=lost_mass,
-        abandon=0.0 if queue.patience is None else rates.impatience(queue) * in_line,
+        abandon=0.0 if queue.patience is None else queue.patience.rate * in_line,
         utilization=busy / queue.servers,
     )
 
@@ -81,6 +82,10 @@ def _stationary(status: Status, queue: PaddedQueue) -> LevelDistribution:
     D0, D1 = queue.arrivals.blocks
     own = rates.level_rates(queue)
     let_in, turned_away = (x[:, None, None] for x in rates.streams(queue, rates.levels(queue)))
+    if own.up.shape[-1] == len(D0) == 1:
+        births, deaths = (let_in * D1).ravel(), own.down.ravel()
+        return birth_death_law(status, births, deaths, endless=queue.layout.endless)
+
     # An arrival that is turned away still changes the phase of its process.
     unseen = jnp.kron(
         jnp.eye(own.up.shape[-1], dtype=D0.dtype)[None], D0[None] + turned_away * D1[None]
@@ -93,8 +98,6 @@ def _stationary(status: Status, queue: PaddedQueue) -> LevelDistribution:
     blocks = jnp.stack([down[-1], with_diagonal(local[-1], (down[-1] + up[-1]).sum(1)), up[-1]])
     if not queue.layout.endless:
         return reduce_finite(boundary, blocks, local[-1], len(local)).law(status)
-    if sizes[-1] == 1:
-        return reduce_infinite(boundary, blocks, jnp.ones_like(D0)).law(status)
     solution = solve_g(blocks, continuous=True)
     status = first_failure(status, steady(solution))
     return reduce_infinite(boundary, blocks, solution.value).law(status)
@@ -156,9 +159,7 @@ def _tagged_wait(
     share = atom + (line.start * line.success).sum()
     if queue.patience is not None:
         in_line = (line.start * line.solve(line.success)).sum()
-    wait = TaggedTime(
-        status, in_line / share, line, missing=0 * atom, atom=atom
-    )
+    wait = TaggedTime(status, in_line / share, line, missing=0 * atom, atom=atom)
     return wait, share * sight.rate
 
 
@@ -167,16 +168,15 @@ def _line(queue: PaddedQueue, seen: Float[Array, "levels s a"]) -> Line:
     places = jnp.arange(queue.layout.places, dtype=seen.dtype)
     room = jnp.minimum(rates.top(queue), len(seen)) - servers
     start = jnp.where(places[:, None] < room, rates.row(seen.sum(2), servers + places), 0)
-    leaving = rates.impatience(queue)
     line = Line(
         start,
         success=jnp.ones_like(start),
         moves=full.moves,
         turnover=full.finish @ full.start,
         ahead=jnp.clip(room - 1, 0, places),
-        impatience=jnp.zeros_like(room) if leaving is None else leaving,
+        impatience=jnp.zeros_like(room) if queue.patience is None else queue.patience.rate,
     )
-    if leaving is None:
+    if queue.patience is None:
         return line
     return dataclasses.replace(line, success=line.solve(line.chain().exits))
 

@@ -63,11 +63,6 @@ def speed(queue: PaddedQueue, level: Array) -> Array:
     return row(queue.speeds, jnp.minimum(level, used_servers(queue)) - 1)
 
 
-def impatience(queue: PaddedQueue) -> Array | None:
-    """The rate at which one who waits gives up."""
-    return None if queue.patience is None else queue.patience.rate
-
-
 def phase_counts(queue: PaddedQueue) -> tuple[int, ...]:
     """The servers' phases at each level. The last count repeats."""
     return tuple(
@@ -103,8 +98,8 @@ def level_rates(queue: PaddedQueue, *, besides: int = 0) -> LevelRates:
     pace, waiting = (x[:, None, None] for x in (speed(queue, n + besides), n - servers))
     eye = jnp.eye(len(full.moves), dtype=n.dtype)[None]
     down = pace * jnp.where(waiting > 0, (full.finish @ full.start)[None], own.finish)
-    if (leaving := impatience(queue)) is not None:
-        down += leaving * jnp.maximum(waiting, 0) * eye
+    if queue.patience is not None:
+        down += queue.patience.rate * jnp.maximum(waiting, 0) * eye
     return LevelRates(jnp.where(waiting < 0, own.start, eye), pace * own.moves, down)
 
 

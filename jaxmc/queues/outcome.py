@@ -10,15 +10,15 @@ from jaxmc.queues.times import TimeDistribution
 
 
 class Outcome(NamedTuple):
-    """`number` carries the status. A model without the laws of its times leaves them out.
+    """`number` carries the status.
 
     `utilization` is by default the throughput times the mean service time for each server.
     """
 
     number: LevelDistribution
     throughput: Array
-    wait: TimeDistribution | None = None
-    sojourn: TimeDistribution | None = None
+    wait: TimeDistribution
+    sojourn: TimeDistribution
     loss: Array | float = 0.0
     lost_mass: Array | float = 0.0
     abandon: Array | float = 0.0

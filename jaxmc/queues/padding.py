@@ -98,7 +98,7 @@ def room(queue: "Queue") -> float:
     return min(queue.capacity or np.inf, queue.population or np.inf)
 
 
-def most_servers(queue: "Queue") -> float:
+def most_servers(queue: Any) -> float:
     """The number of servers, or its bound if it is traced."""
     return queue.max_servers if queue._is_traced else queue.servers
 

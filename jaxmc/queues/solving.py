@@ -16,11 +16,9 @@ from jaxmc.compiling import kernel
 from jaxmc.processes import MAP, PhaseType, normalized, renewal
 from jaxmc.queues.kendall import letter
 from jaxmc.queues.model import SIMULATE, Model
-from jaxmc.queues.outcome import mean_wait
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.silence import emptied, trickling
 from jaxmc.queues.table import model_of
-from jaxmc.queues.times import TimeDistribution
 from jaxmc.stages import in_two_stages
 from jaxmc.status import (
     ConvergenceError,
@@ -83,7 +81,7 @@ def _require_small(queue: "Queue", model: Model, terms: int | None) -> None:
 
 
 @kernel
-def _solve(queue: Any, limited: Array, *, model: Model, terms: int | None) -> QueueResult:
+def _solve(queue: Any, limited: bool, *, model: Model, terms: int | None) -> QueueResult:
     queue = normalized(_in_one_dtype(queue))
     given = queue._status()
     queue = _as_built(queue, model)
@@ -96,12 +94,10 @@ def _solve(queue: Any, limited: Array, *, model: Model, terms: int | None) -> Qu
 
     outcome = model.build(first_failure(given, (stable, Status.UNSTABLE)), queue, terms)
     number, throughput, status = outcome.number, outcome.throughput, outcome.number.status
-    wait = outcome.wait or TimeDistribution(status, mean_wait(number, queue.servers, throughput))
-    sojourn = outcome.sojourn or TimeDistribution(status, wait.mean() + queue.service.mean())
     # Tying a probability to the load gives it NaN derivatives after a failure, even where it is 0.
     measures: dict[str, Any] = {
-        "wait": wait,
-        "sojourn": sojourn,
+        "wait": outcome.wait,
+        "sojourn": outcome.sojourn,
         "utilization": throughput * work if outcome.utilization is None else outcome.utilization,
         "throughput": throughput,
         "loss_probability": outcome.loss + 0 * load,
