@@ -4,6 +4,7 @@ It is what censoring gives, from a program that is smaller and several times fas
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -26,7 +27,7 @@ def birth_death_law(
     underflow = 2 * math.log(jnp.finfo(up.dtype).tiny)
     logs = jnp.where(ratios == 0, underflow, jnp.log(jnp.where(ratios == 0, 1, ratios)))
 
-    def add(sums: tuple[Array, Array], log: Array) -> tuple[tuple[Array, Array], ...]:
+    def add(sums: tuple[Array, Array], log: Array) -> tuple[Any, Any]:
         total, lost = sums
         new = total + (log + lost)
         return (new, lax.stop_gradient((total - new) + log + lost)), sums

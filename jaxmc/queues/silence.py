@@ -35,7 +35,8 @@ def emptied(result: QueueResult, silent: Array, service_time: Array) -> QueueRes
     def cleared(x: Any, unit: Any = 1) -> Array:
         return x - lax.stop_gradient(jnp.where(x < faint * unit, x, 0) * silent)
 
-    number, tail = result.number, result.number.tail
+    number: Any = result.number
+    tail = number.tail
     tail = None if tail is None else tail.with_source(cleared(tail.source))
     # A law that builds its levels on demand keeps its mean apart.
     mean = {"average": cleared(number.average)} if hasattr(number, "average") else {}
