@@ -6,7 +6,7 @@ from jaxmc.processes.empirical import Empirical
 from jaxmc.processes.gamma import Gamma
 from jaxmc.processes.log_scale import LogNormal, Weibull
 from jaxmc.processes.phase_type import PhaseType, coxian, erlang, exponential, hyperexponential
-from jaxmc.processes.process import normalized
+from jaxmc.processes.process import normalized, trusted
 from jaxmc.processes.uniform import Uniform
 
 __all__ = [
@@ -28,4 +28,5 @@ __all__ = [
     "poisson",
     "renewal",
     "superposition",
+    "trusted",
 ]

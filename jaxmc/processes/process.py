@@ -25,13 +25,13 @@ class Process(Pytree):
     does, has met no constructor, so every measure reads a process as its `normalized()` form.
     """
 
-    # `normalized` sets this on what it returns, and JAX drops it. It only spares repeated work.
-    _is_normal: ClassVar[bool] = False
+    # `trusted` sets this on what it returns. JAX drops it, which only brings the checks back.
+    _is_trusted: ClassVar[bool] = False
 
     @property
     def status(self) -> Status:
         """Whether the parameters are valid. Those that are not make every measure NaN."""
-        return _status(self, is_normal=self._is_normal)
+        return _status(self, is_trusted=self._is_trusted)
 
     @property
     def dtype(self) -> np.dtype:
@@ -52,7 +52,7 @@ class Process(Pytree):
         return _normalized(self)
 
     def __repr__(self) -> str:
-        fields = [_show(name, x) for name, x in vars(self).items() if name != "_is_normal"]
+        fields = [_show(name, x) for name, x in vars(self).items() if name != "_is_trusted"]
         line = f"{type(self).__name__}({', '.join(fields)})"
         if "\n" not in line:
             return line
@@ -88,15 +88,15 @@ class Process(Pytree):
 
 def normalized(tree: Tree) -> Tree:
     """`tree` with every process in it normalized. A kernel that reads fields starts with this."""
+    return _map_processes(_normalized, tree)
 
-    def is_process(node: Any) -> bool:
-        return isinstance(node, Process)
 
-    def normal(node: Any) -> Any:
-        is_due = is_process(node) and not node._is_normal
-        return _normalized(node)._with(_is_normal=True) if is_due else node
+def trusted(tree: Tree) -> Tree:
+    """As `normalized`, for a kernel that looks at each `status` itself.
 
-    return jax.tree.map(normal, tree, is_leaf=is_process)
+    The measures of these processes skip their checks, which keeps the program small.
+    """
+    return _map_processes(lambda process: _normalized(process)._with(_is_trusted=True), tree)
 
 
 def measure(method: Method) -> Method:
@@ -106,15 +106,28 @@ def measure(method: Method) -> Method:
     """
 
     @kernel
-    def compiled(process: Process, *arrays: Array, is_normal: bool, options: tuple) -> Any:
-        process = process._with(_is_normal=True) if is_normal else normalized(process)
-        return nan_unless(_is_valid(process), method(process, *arrays, **dict(options)))
+    def compiled(process: Process, *arrays: Array, is_trusted: bool, options: tuple) -> Any:
+        process = process._with(_is_trusted=True) if is_trusted else trusted(process)
+        result = method(process, *arrays, **dict(options))
+        return result if is_trusted else nan_unless(_is_valid(process), result)
 
     @functools.wraps(method)
     def call(process: Process, *arrays: Array, **options: Any) -> Any:
-        return compiled(process, *arrays, is_normal=process._is_normal, options=tuple(options.items()))
+        return compiled(
+            process, *arrays, is_trusted=process._is_trusted, options=tuple(options.items())
+        )
 
     return cast(Method, call)
+
+
+def _map_processes(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    def is_process(node: Any) -> bool:
+        return isinstance(node, Process)
+
+    def apply(node: Any) -> Any:
+        return function(node) if is_process(node) and not node._is_trusted else node
+
+    return jax.tree.map(apply, tree, is_leaf=is_process)
 
 
 @kernel
@@ -128,8 +141,8 @@ def _is_valid(process: Process) -> Bool[Array, ""]:
 
 
 @kernel
-def _status(process: Process, *, is_normal: bool) -> Status:
-    process = process if is_normal else _normalized(process)
+def _status(process: Process, *, is_trusted: bool) -> Status:
+    process = process if is_trusted else _normalized(process)
     return first_failure((_is_valid(process), Status.INVALID_PROCESS))
 
 

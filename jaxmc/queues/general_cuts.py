@@ -41,7 +41,9 @@ def known(tree: Any) -> Any:
 def size(queue: Any, terms: Any) -> Size:
     """A block for each tick, or the powers of a chain over the busy servers."""
     if terms > (most := _most(queue)):
-        raise ValueError(f"its series needs {terms:,} terms, past the limit of {most:,} at its size")
+        raise ValueError(
+            f"its series needs {terms:,} terms, past the limit of {most:,} at its size"
+        )
     if queue.servers >= _MOST_SERVERS:
         raise ValueError(f"it must have fewer than {_MOST_SERVERS:,} servers")
     if queue.servers > 1:
@@ -125,7 +127,9 @@ def _longer(queue: Any, result: QueueResult) -> int | None:
     if values is None or terms is None or terms >= _most(queue):
         return None
     status, lost = values
-    if status not in (Status.OK, Status.TRUNCATED) or not lost > _aim(max(terms, _CHEAP), lost.dtype):
+    if status not in (Status.OK, Status.TRUNCATED) or not lost > _aim(
+        max(terms, _CHEAP), lost.dtype
+    ):
         return None
     is_hopeless = is_traced(queue) and _needed(known(queue), most_lost(lost.dtype)) > _most(queue)
     return None if is_hopeless else next(length for length in _LENGTHS if length > terms)

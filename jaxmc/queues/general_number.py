@@ -10,6 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
@@ -18,9 +19,10 @@ from jaxmc.chains.distribution import measure
 from jaxmc.chains.tail import STRETCH, Tail, lengthened, renewal_moments
 from jaxmc.linalg import inverse
 from jaxmc.queues.ticks import Ticks, counted, factorials, most_lost
+from jaxmc.status import is_traced
 
 # The entries of S, times the ticks and the blocks that each meets. This many take a few seconds.
-_MOST_WORK = 2**29
+_MOST_WORK = 2**31
 # The recursion over the levels costs the square of their number.
 _MOST_LEVELS = 16384
 
@@ -59,6 +61,28 @@ class DeferredNumber(LevelDistribution):
         law, known = self._listed(max(STRETCH, n.size) if near else math.inf)
         return jax.tree.map(lambda x: _within(known, n[..., None], x), law.vectors(n, near))
 
+    def levels(self, n: int) -> Float[Array, "n m"]:
+        """The vectors pi_1 to pi_n as rows."""
+        return self._reached(super().levels(n))
+
+    def _ask(self, k: ArrayLike, question: str) -> Array:
+        return self._reached(super()._ask(k, question), k)
+
+    def _quantile(self, q: Array, *, upper: bool) -> Array:
+        return self._reached(self._least_level(q, upper=upper), q)
+
+    def _reached(self, value: Array, given: ArrayLike = 0) -> Array:
+        """`value`, or an error if it is concrete and lies past the levels that can be listed."""
+        if is_traced((self, value)) or not np.asarray(self.status.code == 0).all():
+            return value
+        if np.isnan(np.asarray(value)).any() and not np.isnan(np.asarray(given)).any():
+            raise ValueError(
+                f"the service times have so long a tail that the number is known only up to "
+                f"{self._most_levels():,}; its moments and the wait are exact, and "
+                "jaxmc.simulate estimates the rest"
+            )
+        return value
+
     @measure
     def _answer(self, k: Array, *, question: str, near: bool) -> Array:
         law, known = self._listed(max(STRETCH, k.size) if near else math.inf)
@@ -77,10 +101,15 @@ class DeferredNumber(LevelDistribution):
         return jnp.where(is_endless, jnp.inf, self.moment_about(0, order))
 
     @measure
-    def _quantile(self, q: Array, *, upper: bool) -> Array:
+    def _least_level(self, q: Array, *, upper: bool) -> Array:
         law, known = self._listed(math.inf)
         level = law._quantile(q, upper=upper)
         return _within(known, level, level)
+
+    def _most_levels(self) -> int:
+        terms, (batch, m, _) = self.ticks.weights.shape[-1], self.stacked.shape[-3:]
+        affordable = _MOST_WORK // (terms * m * m * (batch + 1))
+        return max(min(terms * batch, affordable, _MOST_LEVELS), STRETCH, batch)
 
     def _decay(self, weights: Array) -> tuple[Array, Array]:
         law, known = self._listed(math.inf, weights)
@@ -92,9 +121,7 @@ class DeferredNumber(LevelDistribution):
         """The law in full, with care for so many `levels`, and the last level at which it holds."""
         weights = self.ticks.with_moment(1) if weights is None else weights
         batch, m, _ = self.stacked.shape
-        affordable = _MOST_WORK // (len(weights) * m * m * (batch + 1))
-        most = max(min(len(weights) * batch, affordable, _MOST_LEVELS), STRETCH, batch)
-        length = int(min(max(levels, batch), most)) + 2
+        length = int(min(max(levels, batch), self._most_levels())) + 2
         S = counted(self.D, lengthened(self.stacked, length), weights[1:], self.P)
         visits = inverse(jnp.eye(m, dtype=self.dtype) - S[0])
         tail = Tail.of(S[1:], visits).with_source(self.head[0] @ S @ visits)
