@@ -152,6 +152,9 @@ def _count(
             late = _late_share(trial.solve(), goal.target, include_service, np)
         except UnstableError:
             late = 1.0
+        except ValueError as error:
+            error.add_note(f"required_servers had to try {trial.servers} servers.")
+            raise
         search = search.after(late <= goal.late, growth)
     if search.enough == np.inf:
         raise ValueError(f"max_servers={bound} is too few to meet the target; raise it")
