@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxmc.arrays import sum_tolerance, whole_number
 from jaxmc.chains.qbd import require_room
 from jaxmc.compiling import kernel
-from jaxmc.processes import MAP, PhaseType, normalized, renewal
+from jaxmc.processes import MAP, PhaseType, renewal, trusted
 from jaxmc.queues.kendall import letter
 from jaxmc.queues.model import SIMULATE, Model
 from jaxmc.queues.result import QueueResult
@@ -82,10 +82,10 @@ def _require_small(queue: "Queue", model: Model, terms: int | None) -> None:
 
 @kernel
 def _solve(queue: Any, limited: bool, *, model: Model, terms: int | None) -> QueueResult:
-    queue = normalized(_in_one_dtype(queue))
+    queue = trusted(_in_one_dtype(queue))
     given = queue._status()
     queue = _as_built(queue, model)
-    work = _work(queue)
+    work = nan_unless(given.ok, _work(queue))
     load = queue.arrivals.rate * work * (1 if queue.population is None else queue.population)
     stable = (load < 1 - sum_tolerance(load.dtype)) | limited
     unit = queue.service.mean()
@@ -127,9 +127,10 @@ def _as_built(queue: "Queue", model: Model) -> "Queue":
     """The queue in the form that `Model.build` is promised."""
     queue = copy.copy(queue)
     if isinstance(queue.arrivals, PhaseType) and model.arrivals != "G":
-        queue._set(arrivals=renewal(queue.arrivals))
+        queue._set(arrivals=trusted(renewal(queue.arrivals)))
     if isinstance(queue.service, MAP) and queue.service.order == 1:
-        queue._set(service=PhaseType(np.ones(1, queue.service.dtype), -queue.service.D1))
+        service = PhaseType(np.ones(1, queue.service.dtype), -queue.service.D1)
+        queue._set(service=trusted(service))
     return queue
 
 

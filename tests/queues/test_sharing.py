@@ -48,6 +48,11 @@ def test_padding_does_not_show():
     assert_allclose(endless.decay_rate(), 0.0005, rtol=1e-12)
 
 
+def test_exponential_service_may_be_a_poisson_process():
+    result = Queue(M, poisson(1.0), 2).solve()
+    assert_allclose([result.wait.mean(), result.sojourn.mean()], [1 / 3, 4 / 3], rtol=1e-13)
+
+
 @pytest.mark.parametrize(("rate", "known"), [(0.5, [4, 2]), (0.0, [1, 0])])
 def test_a_queue_is_a_pytree_of_its_rates_alone(rate, known):
     """Without arrivals, the slopes are those of light traffic."""
