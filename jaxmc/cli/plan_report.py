@@ -100,7 +100,7 @@ def _print_classes(plan: Plan, classes: Mapping[str, Waits]) -> None:
 def _print_model(plan: Plan, fit: Fitted) -> None:
     percentile = _percentile(plan)
     print(
-        f"\nA fitted {fit.queue.model} queue. Trust it for the {percentile} wait near these loads."
+        f"\nA fitted {fit.queue.model} queue, matched on the {percentile} wait and not on the mean."
     )
     rows = [["load", "model", "replayed", "error"]]
     for load, model, replayed in zip(fit.loads, fit.quantiles, fit.replayed, strict=True):

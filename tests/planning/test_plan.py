@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import Log, plan
+from jaxmc.planning.plan.model import service_law
 from jaxmc.planning.plan.trial import least
 from tests.simulation.heap import heap_waits, ticking_waits
 
@@ -157,6 +158,19 @@ def test_a_short_log_in_other_units_is_scheduled_for_the_hours_that_it_has():
     assert [(hour.hour, hour.servers) for hour in found.hours] == [(0, 1), (1, 2), (2, 1), (3, 1)]
 
 
+@pytest.mark.parametrize(
+    ("servers", "spread", "order", "scv"),
+    [(1, 0.5, 4, 0.25), (4, 0.5, 3, 1 / 3), (14, 0.5, 2, 0.5), (15, 0.5, 1, 1), (4, 0.9, 2, 0.81)],
+)
+def test_the_service_law_keeps_the_variance_as_far_as_the_servers_allow(
+    servers, spread, order, scv
+):
+    law = service_law(3 * np.array([1 - spread, 1 + spread]), servers)
+    times = np.linalg.inv(-np.asarray(law.T))
+    first, second = (np.asarray(law.alpha) @ power.sum(1) for power in (times, 2 * times @ times))
+    assert (law.order, first, second / first**2 - 1) == pytest.approx((order, 3, scv))
+
+
 def test_a_plan_is_a_pytree_and_takes_a_float32_share_at_its_word():
     result = plan(Log([0] * 2 + list(range(1, 99)), [0.5] * 100), 0, q=np.float32(0.99))
     assert jax.tree.map(lambda x: x, result).servers == 1
@@ -177,6 +191,7 @@ def test_a_plan_is_a_pytree_and_takes_a_float32_share_at_its_word():
         ({"by": "day"}, "hour"),
         ({"by": "hour"}, "unit=s"),
         ({"by": "hour", "log": Log([0, 1e12], [1, 1], unit="s")}, "limit"),
+        ({"fit": True, "log": Log(range(200), [0.1] * 200)}, "nothing to match"),
         ({"fit": True, "target": 1e6}, "load between 0 and 1"),
     ],
 )

@@ -60,8 +60,9 @@ def sentences(plan: Plan, trial: Trial) -> Iterator[str]:
             f"{len(trial.times):,} requests are too few for percentile {100 * plan.q:g}, "
             "which is then just their longest wait"
         )
-    if plan.fit is not None and abs(plan.fit.error) > _FIT_TOLERANCE:
+    if (fit := plan.fit) is not None and max(abs(fit.error), fit.worst_error) > _FIT_TOLERANCE:
         yield (
-            f"the fitted model gives a percentile of {plan.fit.quantile:.3g} where the replay "
-            f"gives {plan.waits.quantile:.3g}; trust the replay"
+            f"the fitted model gives a percentile of {fit.quantile:.3g} where the replay gives "
+            f"{plan.waits.quantile:.3g}, and is up to {fit.worst_error:.0%} off at nearby loads; "
+            "trust the replay, or fit a higher order"
         )

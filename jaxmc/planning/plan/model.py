@@ -23,7 +23,7 @@ def fitted(trial: Trial, plan: Plan, order: int, key: PRNGKeyArray | None) -> Fi
     """Fit the arrivals so that the queue has the quantile of the replay."""
     load = trial.offered / plan.servers
     loads = _loads(trial, plan, load)
-    service = _service_law(trial.services, plan.servers)
+    service = service_law(trial.services, plan.servers)
     fit = fit_map(
         np.diff(trial.times),
         order,
@@ -45,6 +45,7 @@ def fitted(trial: Trial, plan: Plan, order: int, key: PRNGKeyArray | None) -> Fi
         replayed=tuple(fit.replayed_waits.tolist()),
         quantile=quantile,
         error=quantile / replayed - 1 if replayed else math.inf if quantile else 0.0,
+        worst_error=float(np.abs(fit.model_waits / fit.replayed_waits - 1).max()),
         traffic=traffic,
         # 1% more of both traffic and speed only runs the clock 1% faster.
         speed=-1 - traffic if quantile else 0.0,
@@ -74,7 +75,7 @@ def _loads(trial: Trial, plan: Plan, load: float) -> list[float]:
     return loads
 
 
-def _service_law(services: np.ndarray, servers: int) -> PhaseType:
+def service_law(services: np.ndarray, servers: int) -> PhaseType:
     """The mean of the times, and their variance as nearly as the servers leave phases for."""
     mean = float(services.mean())
     scv = float(services.var()) / mean**2

@@ -115,6 +115,7 @@ class Fitted(Pytree):
         replayed: The replay's.
         quantile: Its quantile at the log's own load.
         error: That over the replay's, less 1.
+        worst_error: The largest relative error at any of `loads`.
         traffic: The percentage by which `quantile` changes with 1% more traffic.
         speed: The same for servers that are 1% faster.
     """
@@ -125,6 +126,7 @@ class Fitted(Pytree):
     replayed: tuple[float, ...]
     quantile: float
     error: float
+    worst_error: float
     traffic: float
     speed: float
 
