@@ -96,12 +96,12 @@ def discounted_returns(
 
     def unfinished(state: tuple[Array, Censored]) -> Array:
         count, chain = state
-        return (count < DOUBLINGS) & (abs(chain.moves[1]).sum(1).max() > small)
+        return (count < DOUBLINGS) & (abs(chain.up).sum(1).max() > small)
 
     def step(state: tuple[Array, Censored]) -> tuple[Array, Censored]:
         return state[0] + 1, censor(state[1])[0]
 
-    first = Censored(jnp.stack([down, up]), local, local, losses, losses)
+    first = Censored.of(down, local, up, losses)
     count, chain = lax.while_loop(unfinished, step, (jnp.int32(0), first))
     times = sojourn_times(chain.first_local, down.sum(1) + chain.first_losses)
     return jnp.where(count < DOUBLINGS, up[:rising] @ times[:, rising:], jnp.nan)

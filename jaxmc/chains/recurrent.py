@@ -22,9 +22,8 @@ _MAX_STEPS = 100
 
 def recurrent_g(status: Status, blocks: Float[Array, "3 m m"]) -> tuple[Status, Array]:
     """From the generator blocks down, local and up. After a failed `status` no step is taken."""
-    down, local, up = fixed = lax.stop_gradient(blocks)
-    none, goal = jnp.zeros_like(down[0]), epsilon(blocks.dtype)
-    chain = Censored(fixed[::2], local, local, losses=none, first_losses=none)
+    down, local, up = lax.stop_gradient(blocks)
+    chain, goal = Censored.of(down, local, up, jnp.zeros_like(down[0])), epsilon(blocks.dtype)
     end = cyclic_reduction(Reduced(chain, status.ok.astype(up.dtype), Log()), goal, _MAX_STEPS)
     equation = Dense(blocks[0], Series.of(blocks[1:]))
     G = as_solution(equation, end.chain.first_times(down) @ down, critical=np.False_)

@@ -16,6 +16,7 @@ from jaxmc.equations.point import Log
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import sojourn_times
+from jaxmc.linalg.series import product
 from jaxmc.pytree import Pytree
 from jaxmc.status import Status, first_failure
 
@@ -23,15 +24,21 @@ from jaxmc.status import Status, first_failure
 class Censored(Pytree):
     """The chain watched only on every 2^k-th level, counting from the first."""
 
-    moves: Float[Array, "2 m m"]  # down, then up
+    down: Float[Array, "m m"]
+    up: Float[Array, "m m"]
     local: Float[Array, "m m"]
     first_local: Float[Array, "m m"]  # of the first level, which tends to U
     losses: Float[Array, " m"]
     first_losses: Float[Array, " m"]
 
+    @staticmethod
+    def of(down: Array, local: Array, up: Array, losses: Array) -> "Censored":
+        """The chain before any level is censored."""
+        return Censored(down, up, local, first_local=local, losses=losses, first_losses=losses)
+
     def first_times(self, down: Float[Array, "m m"]) -> Float[Array, "m m"]:
         """The time in each phase of the first level, before the chain falls from it."""
-        return sojourn_times(self.first_local, (down + self.moves[1]).sum(1) + self.first_losses)
+        return sojourn_times(self.first_local, (down + self.up).sum(1) + self.first_losses)
 
 
 class Reduced(NamedTuple):
@@ -46,13 +53,13 @@ def cyclic_reduction(
     start: Reduced, goal: Any, max_steps: Any, record: Callable[[Log, Censored], Log] | None = None
 ) -> Reduced:
     """Censor every other level, again and again, until the error is well within `goal`."""
-    climbs = start.chain.moves[1].sum(1)
+    climbs = start.chain.up.sum(1)
 
     def step(state: Reduced) -> Reduced:
         chain, falls = censor(state.chain)
         # What is left out are paths that climb 2^k levels and still come back. The chance of
         # falling twice as far as the last step measured is at most 16 falls^2.
-        still_climbing = (chain.moves[1].sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
+        still_climbing = (chain.up.sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
         error = still_climbing * jnp.minimum(1, 16 * falls**2)
         log = state.log.count(steps=1, factorizations=1)
         return Reduced(chain, error, record(log, chain) if record else log)
@@ -98,7 +105,7 @@ class CyclicReduction(Method):
         def record(log: Log, chain: Censored) -> Log:
             return log if log.iterates is None else log.record(problem.equation, *solution(chain))
 
-        chain = Censored(jnp.stack([down, up]), local, local, losses, losses)
+        chain = Censored.of(down, local, up, losses)
         error = (facts.status.ok & (len(blocks) == 3)).astype(scale.dtype)
         start = Reduced(chain, error, record(log, chain))
         chain, error, log = cyclic_reduction(start, problem.goal, problem.max_steps, record)
@@ -135,17 +142,16 @@ class ClosedForm(Method):
 
 def censor(chain: Censored) -> tuple[Censored, Array]:
     """Censor every other level. Also gives the largest chance that the next move is down."""
-    m = len(chain.local)
-    times = sojourn_times(chain.local, chain.moves.sum((0, 2)) + chain.losses)
-    exits = times @ jnp.concatenate([*chain.moves, chain.losses[:, None]], 1)
-    from_down, from_up = chain.moves @ exits
-    down_down, down_up, down_lost = from_down[:, :m], from_down[:, m:-1], from_down[:, -1]
-    up_down, up_up, up_lost = from_up[:, :m], from_up[:, m:-1], from_up[:, -1]
-    reduced = Censored(
-        jnp.stack([down_down, up_up]),
-        chain.local + down_up + up_down,
-        chain.first_local + up_down,
-        chain.losses + down_lost + up_lost,
-        chain.first_losses + up_lost,
+    down, up = chain.down, chain.up
+    times = sojourn_times(chain.local, (down + up).sum(1) + chain.losses)
+    falls, climbs, lost = product(times, down), product(times, up), times @ chain.losses
+    returns, up_lost = product(up, falls), up @ lost
+    censored = Censored(
+        down=product(down, falls),
+        up=product(up, climbs),
+        local=chain.local + product(down, climbs) + returns,
+        first_local=chain.first_local + returns,
+        losses=chain.losses + down @ lost + up_lost,
+        first_losses=chain.first_losses + up_lost,
     )
-    return reduced, exits[:, :m].sum(1).max()
+    return censored, falls.sum(1).max()

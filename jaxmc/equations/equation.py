@@ -129,8 +129,7 @@ class Dense(Equation):
         return -self.series.tails(x)
 
     def polynomial(self, x: Array, nodes: np.ndarray) -> Array:
-        # Negating K sums is cheaper than negating N tails.
-        return -at_nodes(self.series.tails(x), nodes)
+        return -self.series.tails_at(x, nodes)
 
 
 def pencil(c: Float[Array, "q q"], nodes: np.ndarray) -> Float[Array, "k q q"]:

@@ -67,7 +67,8 @@ def cheap_start(problem: Problem, shift: Shift, start: Point) -> Point:
         warming_up = point.log.steps < jnp.where(shift.recurrent, _CHEAP_STEPS, 1)
         return warming_up | (_FAST_MIXING * point.residual < point.previous)
 
-    return _iterate(problem, shift, start, go_on=pays)
+    dense: Any = problem.equation
+    return _iterate(problem, shift, start, go_on=pays, climbs=dense.series.total() - dense.block(1))
 
 
 class _State(NamedTuple):
@@ -76,7 +77,13 @@ class _State(NamedTuple):
     visits: Array  # (I - U)^-1, there or earlier
 
 
-def _iterate(problem: Problem, shift: Shift, start: Point, go_on: Callable[[Point], Any]) -> Point:
+def _iterate(
+    problem: Problem,
+    shift: Shift,
+    start: Point,
+    go_on: Callable[[Point], Any],
+    climbs: Array | None = None,
+) -> Point:
     equation = problem.equation
 
     def evaluate(dense: Any, x: Array) -> tuple[Array, Array]:
@@ -87,7 +94,11 @@ def _iterate(problem: Problem, shift: Shift, start: Point, go_on: Callable[[Poin
         point, local, visits = state
         fresh = ~point.is_unseen & ((point.residual > _SETTLED) | (point.log.steps == 0))
         visits = when(fresh, lambda _: inverse(-local), visits)
-        x = point.x + product(visits, point.f)
+        change = product(visits, point.f)
+        if climbs is not None:
+            # The next term of Newton's step, nearly, if the phases mix fast.
+            change += ~fresh * product(product(visits, product(climbs, change)), point.x)
+        x = point.x + change
         x += shift.row_correction(equation, x, direction=x)[0]
         rough = problem.is_rough(point.residual)
         local, f = problem.in_either_precision(rough, evaluate, x)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmc.arrays import epsilon
 from jaxmc.equations.equation import Equation, Resolvents, pencil
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
-from jaxmc.linalg.series import Series, at_nodes, product
+from jaxmc.linalg.series import Series, product
 
 
 class Down(Equation):
@@ -38,11 +38,12 @@ class Down(Equation):
 
     def evaluate(self, x: Array) -> Array:
         c = self.right(x)
-        return self.a0_left + product(self.local, x) + self._beyond(x)(c) @ c
+        return self.a0_left + product(self.local, x) + self._beyond(x, np.zeros(1))[0] @ c
 
     def coefficients(self, x: Array) -> Array:
         blocks = (self.scale * self.upper).at[0].set(self.local)
-        return -blocks - self._beyond(x).tails(self.right(x)) @ self.gamma
+        terms = jnp.concatenate([product(blocks[1:], x), jnp.zeros_like(x)[None]])
+        return -blocks - Series.of(terms).tails(self.right(x)) @ self.gamma
 
     def right(self, x: Array) -> Array:
         return self.gamma @ x
@@ -67,16 +68,20 @@ class Down(Equation):
         fixed = inverse(-self.local - self.scale * jnp.tensordot(powers, self.upper, 1))
 
         def at(x: Array) -> tuple[Array, Array]:
-            c = self.right(x)
-            updates = at_nodes(self._beyond(x).tails(c), nodes)
-            return _woodbury(fixed, updates, self.gamma, pencil(c, nodes))
+            return _woodbury(
+                fixed, self._beyond(x, nodes), self.gamma, pencil(self.right(x), nodes)
+            )
 
         return at
 
-    def _beyond(self, x: Array) -> Series:
-        """Q_2 x, ..., Q_N x, and a 0 that gives the series as many terms as B has."""
-        terms = self.scale * product(self.upper, x)
-        return Series.of(jnp.concatenate([terms[1:], jnp.zeros_like(x)[None]]))
+    def _beyond(self, x: Array, nodes: np.ndarray) -> Float[Array, "k m r"]:
+        """sum_(i > 1) Q_i x P_i at each node z, where P_i is the sum of z^j C^(i - 2 - j)."""
+        n, r = len(self.upper), len(self.gamma)
+        # P_N, ..., P_2 and P_1 = 0 are the tails of a series in C with scalar coefficients.
+        powers = np.pad(np.vander(nodes, n - 1).T, ((0, 1), (0, 0)))
+        scalars = jnp.kron(powers[..., None].astype(x.dtype), jnp.eye(r, dtype=x.dtype))
+        p = Series.of(scalars).tails(self.right(x))[::-1].reshape(n, -1, r, r)
+        return self.scale * jnp.einsum("iar,ikrs->kas", product(self.upper, x), p)
 
 
 class Up(Equation):

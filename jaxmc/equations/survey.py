@@ -142,7 +142,8 @@ def _balance(sums: Array, local: Array, continuous: bool) -> tuple[Array, Array,
     n, m = sums.shape
     on_diagonal, ones = diagonal_of(local[None], 0)[0], jnp.ones(m, local.dtype)
     diagonal, moves = jnp.stack([on_diagonal * local, ~on_diagonal * local]) @ ones
-    outflow = (np.arange(n) != 1).astype(sums.dtype) @ sums + moves
+    # A product would add the blocks in order, and lose a long tail of terms below rounding.
+    outflow = jnp.where((np.arange(n) != 1)[:, None], sums, 0).sum(0) + moves
     lost = (0 if continuous else 1) - diagonal - outflow
     unit = jnp.abs(diagonal) if continuous else ones
     return outflow, lost, unit, (8 + 2 * (n + m) ** 0.5) * epsilon(sums.dtype) * unit
@@ -163,7 +164,8 @@ def _nonnegative(blocks: Blocks, continuous: bool, unit: Array) -> Bool[Array, "
         return holds(blocks, 1)
     # Only factors with mixed signs have to be multiplied out.
     gamma, right = blocks.gamma, blocks.upper_right
-    count = jnp.where(jnp.minimum(gamma.min(), right.min()) >= 0, 0, len(right))
+    lowest = jnp.minimum(gamma * right.max(), gamma * jnp.minimum(right.min(), 0)).sum(1)
+    count = jnp.where((lowest >= floor).all(), 0, len(right))
     first = holds(blocks.a0[None])
     return lax.fori_loop(0, count, lambda i, ok: ok & holds((gamma @ right[i])[None]), first)
 

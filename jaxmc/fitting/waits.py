@@ -82,13 +82,13 @@ def _rate_matrix(D0: Array, D1: Array, mu: Array) -> Array:
 def _with_times(D0: Array, D1: Array, mu: Array) -> tuple[Array, tuple[Array, Array, Array]]:
     def unfinished(state: tuple[Array, Censored]) -> Array:
         steps, chain = state
-        return (steps < _MAX_DOUBLINGS) & (chain.moves[1].max() > epsilon(D0.dtype) * mu)
+        return (steps < _MAX_DOUBLINGS) & (chain.up.max() > epsilon(D0.dtype) * mu)
 
-    moves, no_losses = jnp.stack([mu * jnp.eye(len(D0)), D1]), jnp.zeros(len(D0))
+    down, no_losses = mu * jnp.eye(len(D0)), jnp.zeros(len(D0))
     _, chain = lax.while_loop(
         unfinished,
         lambda state: (state[0] + 1, censor(state[1])[0]),
-        (jnp.int32(0), Censored(moves, D0, D0, no_losses, no_losses)),
+        (jnp.int32(0), Censored.of(down, D0, D1, no_losses)),
     )
     times = sojourn_times(chain.first_local, no_losses + mu)
     R = D1 @ times

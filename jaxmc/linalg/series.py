@@ -63,15 +63,29 @@ class Series(Pytree):
     def __call__(self, x: Float[Array, "m m"]) -> Float[Array, "p m"]:
         return self._join_chunks(x)[0]
 
+    def total(self) -> Float[Array, "p m"]:
+        """The sum of the coefficients."""
+        c, p, s, m = self.chunks.shape
+        return (jnp.ones(c, self.chunks.dtype) @ self.chunks.reshape(c, -1)).reshape(p, s, m).sum(1)
+
     def tails(self, x: Float[Array, "m m"]) -> Float[Array, "n p m"]:
         """S_0, ..., S_(n-1), where S_j = sum_(i >= j) A_i X^(i - j)."""
+        within = self._tails(x)
+        return within.swapaxes(0, 1).reshape(-1, *within.shape[2:])[: self.length]
+
+    def tails_at(self, x: Float[Array, "m m"], nodes: np.ndarray) -> Float[Array, "k p m"]:
+        """sum_j S_j z^j, at each scalar node z."""
+        c, _, s, _ = self.chunks.shape
+        powers = np.vander(nodes, c * s, increasing=True).reshape(-1, c, s).swapaxes(1, 2)
+        return jnp.tensordot(powers.astype(x.dtype), self._tails(x), 2)
+
+    def _tails(self, x: Array) -> Float[Array, "s c p m"]:
         _, tails = self._join_chunks(x)
         if len(tails) == self.length:
-            return tails
+            return tails[None]
         # Each chunk resumes from the tail that follows it, and all of them advance together.
         following = jnp.concatenate([tails[1:], jnp.zeros_like(tails[:1])])
-        _, within = _horner(jnp.moveaxis(self.chunks, 2, 0), x, following)
-        return within.swapaxes(0, 1).reshape(-1, *tails.shape[1:])[: self.length]
+        return _horner(jnp.moveaxis(self.chunks, 2, 0), x, following)[1]
 
     def _join_chunks(self, x: Array) -> tuple[Float[Array, "p m"], Float[Array, "c p m"]]:
         """The sum, and the tail at the start of each chunk."""
