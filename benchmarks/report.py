@@ -19,6 +19,7 @@ class Settings:
     seed: int
     size: float
     plot: Path | None
+    repeats: int = 3
 
     def blocks(self, case: str) -> workloads.Blocks:
         """The dense blocks of a case."""

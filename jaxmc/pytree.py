@@ -68,7 +68,7 @@ def _with_fields(init: Callable[..., None], added: list[dataclasses.Field]) -> C
 
     def extended(self: Pytree, *args: Any, **kwargs: Any) -> None:
         named = {field.name: kwargs.pop(field.name) for field in added if field.name in kwargs}
-        init(self, *args[:count], **kwargs)
         self._set(**vars(record(*args[count:], **named)))
+        init(self, *args[:count], **kwargs)
 
     return extended

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxmc.compiling.quick import is_plain_call
 from jaxmc.status import Status, is_traced
 
 Result = TypeVar("Result")
@@ -22,11 +23,12 @@ _WORTH_RESCUING = (int(Status.MAX_STEPS), int(Status.BREAKDOWN))
 
 def in_two_stages(solve: Callable[[Any], Result], model: Any) -> Result:
     """`solve(model)`, for a kernel whose result has a `status`."""
-    if not is_traced(model):
-        with _first_stage(True):
+    if is_plain_call() or not is_traced(model):
+        # The NaN of a first stage that fails is nothing for the user to debug.
+        with _first_stage(True), jax.debug_nans(False):
             result: Any = solve(model)
         code = result.status.code
-        if not is_traced(code) and np.asarray(code).item() not in _WORTH_RESCUING:
+        if not isinstance(code, jax.core.Tracer) and np.asarray(code).item() not in _WORTH_RESCUING:
             return result
     return solve(model)
 

@@ -1,6 +1,7 @@
 import os
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 # The tests spend their time compiling programs that run once, so they ask for quick code instead
@@ -11,6 +12,8 @@ if jax.__version__.startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", flags)
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 settings.register_profile(
     "seeded",
@@ -21,3 +24,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def as_in_a_kernel():
+    """For tests of private functions, which only ever run under the package's own settings."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

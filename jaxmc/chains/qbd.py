@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import namespace, whole_number
+from jaxmc.arrays import full_precision, namespace, whole_number
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
 from jaxmc.chains.checks import Entries, Rows
@@ -43,6 +43,7 @@ class QBDChain(Chain):
     top_local: Float[Array, "m m"] | None
     levels: int | None = static()
 
+    @full_precision
     def __init__(
         self,
         down: Any,

@@ -24,7 +24,7 @@ class Log(Pytree):
         """An empty log that keeps `length` iterates, or none."""
         if length is None:
             return Log()
-        iterates = jnp.full((length, len(like), len(like)), jnp.nan, like.dtype)
+        iterates = jnp.zeros((length, len(like), len(like)), like.dtype)
         return Log(iterates=iterates, residuals=iterates[:, 0, 0])
 
     def count(self, steps: Any = 0, factorizations: Any = 0) -> "Log":

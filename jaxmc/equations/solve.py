@@ -114,9 +114,13 @@ def solve_history(
         )
     solution, _, log = _run(replace(request, history=max_steps + 1))
     refuse_invalid(solution.status, request.blocks, continuous)
-    rows = slice(None if is_traced(solution) else int(solution.steps) + 1)
-    iterates = log.iterates[rows].mT if request.for_r else log.iterates[rows]
-    return History(iterates, log.residuals[rows], solution._answering(request))
+    rows = log.iterates.mT if request.for_r else log.iterates, log.residuals
+    if is_traced(solution):
+        taken = jnp.arange(max_steps + 1, dtype=jnp.int32) <= solution.steps
+        iterates, residuals = jax.vmap(nan_unless)(taken, rows)
+        return History(iterates, residuals, solution._answering(request))
+    iterates, residuals = (jnp.asarray(np.asarray(x)[: int(solution.steps) + 1]) for x in rows)
+    return History(iterates, residuals, solution._answering(request))
 
 
 def _request(given: BlocksLike, *, for_r: bool, continuous: bool, **options: Any) -> Request:

@@ -15,7 +15,7 @@ def blocks(x, weights):
     """x[0] weighs the block that leads first, and x[1] sets the phases apart."""
     A = np.reshape(weights, (-1, 1, 1)) * TURN
     A = jnp.asarray(A).at[0].multiply(x[0] * x[1] ** np.arange(3.0)[:, None])
-    return A / A.sum((0, 2))[:, None]
+    return A / A.sum((0, 2), keepdims=True)
 
 
 CHAINS = {

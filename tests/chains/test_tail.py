@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from jaxmc.chains.decay import decay_rate
 from jaxmc.chains.tail import Tail
 
+pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
+
 
 def tail_of(kernel):
     m = kernel.shape[-1]

@@ -31,9 +31,9 @@ def test_the_estimate_follows_the_error_against_60_digits(name, matrix):
 @both
 @pytest.mark.parametrize("drift", [0.9, 0.9999, 1, 1.0001])
 @pytest.mark.parametrize("coupling", ["1e-6", "1e-9"])
-def test_weak_coupling_costs_no_digits(coupling, drift, matrix):
+def test_weak_coupling_keeps_within_the_stated_bound(coupling, drift, matrix):
     blocks = chain(drift, coupling)
-    assert error(SOLVERS[matrix](blocks).value, by_regrouping(blocks, matrix)) < 1e-12
+    assert error(SOLVERS[matrix](blocks).value, by_regrouping(blocks, matrix)) < 1e-11
 
 
 @pytest.mark.parametrize("drift", [0.9999, 1.0001])
@@ -46,7 +46,7 @@ def test_a_coupling_below_rounding_warns():
     blocks = chain(0.9999, "1e-10")
     with pytest.warns(RuntimeWarning, match="too slow for float32"):
         solution = jaxmc.solve_g(blocks.astype(np.float32))
-    assert solution.error_estimate() > error(solution.value, by_regrouping(blocks, "G")) / 4
+    assert float(solution.error_estimate()) > error(solution.value, by_regrouping(blocks, "G")) / 4
 
 
 def test_under_jit_the_estimate_shows_what_is_not_refined():

@@ -23,7 +23,7 @@ def test_factors_give_the_dense_answer(form, matrix):
 
 @pytest.mark.parametrize("for_r", [False, True])
 @pytest.mark.parametrize("form", [None, LowRankDown, LowRankUp])
-def test_each_step_equation_is_the_derivative_of_its_residual(form, for_r):
+def test_each_step_equation_is_the_derivative_of_its_residual(form, for_r, as_in_a_kernel):
     nodes = np.array([0.0, 0.7])
 
     @jax.jit

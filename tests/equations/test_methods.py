@@ -85,4 +85,4 @@ def test_a_history_shows_a_run_that_fails():
     assert history.solution.status == jaxmc.Status.MAX_STEPS
     assert history.iterates.shape == (4, 4, 4)
     assert (np.diff(history.iterates, axis=0) > 0).all()
-    assert (history.iterates < minimal(blocks, "R")).all()
+    assert (np.asarray(history.iterates) < minimal(blocks, "R")).all()

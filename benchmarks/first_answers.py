@@ -1,0 +1,68 @@
+"""How long a fresh process takes to its first answer, with no compilation cache on disk."""
+
+import importlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.report import Settings, figure, row, table
+
+ROOT = Path(__file__).parents[1]
+BASELINE = "import jax, numpy as np; print(jax.jit(jax.numpy.linalg.solve)(np.eye(4), np.ones(4)))"
+# Each of these modules has `FIRST_ANSWERS`: whole scripts, by their labels.
+_FAMILIES = ("levels", "laws", "skips", "classes", "fluids", "planning")
+_SMALL = """
+import jax, numpy as np, jaxmc
+jax.config.update("jax_enable_x64", True)
+A = np.random.default_rng(0).random(({count}, 4, 4)) * 0.35 ** np.arange({count})[:, None, None]
+print(jaxmc.{solve}(A / A.sum((0, 2))[:, None]).value)
+"""
+
+
+def scripts() -> dict[str, str]:
+    """Every script that is timed, by its label."""
+    readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    larger = readme.replace("erlang(2, 2 *", "erlang(3, 3 *").replace("servers=2", "servers=3")
+    if larger == readme:
+        raise ValueError("the README's example has changed; say here how to enlarge it")
+    found = {
+        "`jaxmc --help`": "from jaxmc.cli import main; main(['--help'])",
+        "G, 4 phases, 3 blocks": _SMALL.format(solve="solve_g", count=3),
+        "G, 4 phases, 11 blocks": _SMALL.format(solve="solve_g", count=11),
+        "R, 4 phases, 11 blocks": _SMALL.format(solve="solve_r", count=11),
+        "The README's example": readme,
+        "The same with 3 servers and 3 stages": larger,
+    }
+    for family in _FAMILIES:
+        found |= importlib.import_module(f"benchmarks.{family}").FIRST_ANSWERS
+    return found
+
+
+def first_answers(settings: Settings) -> None:
+    """Each script takes turns with the baseline, so that a slow spell of the machine hits both."""
+    table("First answers", "A fresh process", "Seconds", "Baselines", "Programs", "Operations")
+    for label, script in scripts().items():
+        sizes = _program_sizes(script)
+        turns = [(seconds(BASELINE), seconds(script)) for _ in range(settings.repeats)]
+        baseline, best = map(min, zip(*turns, strict=True))
+        row(label, figure(best), f"{best / baseline:.2f}", len(sizes), f"{sum(sizes):,}")
+
+
+def seconds(script: str, **environment: str) -> float:
+    """The time of a whole process."""
+    environment = os.environ | environment | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
+    return time.perf_counter() - start
+
+
+def _program_sizes(script: str) -> list[int]:
+    """The StableHLO operations in each program that the script compiles."""
+    with tempfile.TemporaryDirectory() as folder:
+        seconds(script, JAX_DUMP_IR_TO=folder)
+        texts = (path.read_text("utf-8") for path in Path(folder).glob("*_compile.mlir"))
+        return [len(re.findall(r"^\s*%\S+ = ", text, re.MULTILINE)) for text in texts]
