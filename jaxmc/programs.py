@@ -80,10 +80,11 @@ def _with_constants_as_inputs(closed: Any) -> tuple[Any, list[Any]]:
     inputs, constants = list(jaxpr.constvars), list(closed.consts)
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.dtype == jax.dtypes.float0:
+        aval = atom.aval
+        if not isinstance(atom, Literal) or aval.dtype == jax.dtypes.float0:
             return atom
-        inputs.append(Var(atom.aval))
-        constants.append(atom.val if np.ndim(atom.val) else np.asarray(atom.val, atom.aval.dtype))
+        inputs.append(Var(aval))
+        constants.append(atom.val if np.ndim(atom.val) else np.asarray(atom.val, aval.dtype))
         return inputs[-1]
 
     equations = [eqn.replace(invars=[*map(lift, eqn.invars)]) for eqn in jaxpr.eqns]

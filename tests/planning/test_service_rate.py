@@ -82,6 +82,29 @@ def test_second_derivatives():
     assert_allclose(curvature, [[0, 0], [0, np.log(100) / 4]], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("arrivals", "service"),
+    [
+        (poisson(1.0), jaxmc.Gamma(2.0, 1.0)),
+        pytest.param(jaxmc.Gamma(2.0, 0.5), jaxmc.exponential(1.0), marks=pytest.mark.slow),
+    ],
+)
+def test_a_gamma_law_needs_the_rate_of_the_same_erlang_law(arrivals, service):
+    def as_erlang(law):
+        return erlang(2, 2 / law.mean()) if isinstance(law, jaxmc.Gamma) else law
+
+    rate = required_service_rate(arrivals, 5.0, service=service)
+    wait = Queue(as_erlang(arrivals), as_erlang(service).with_rate(rate)).solve().wait
+    assert_allclose(wait.sf(5.0), 0.01, 1e-7)
+
+
+@pytest.mark.slow
+def test_at_light_load_the_longest_measured_service_decides():
+    service = jaxmc.Empirical([1.0, 2, 7])
+    rate = required_service_rate(poisson(1e-3), 4.0, service=service, include_service=True)
+    assert_allclose(service.with_rate(rate).ppf(1.0), 4, 1e-9)
+
+
 def test_slots():
     """In Geo/Geo/1 the sojourn is geometric, with the ratio (1 - service) / (1 - arrival)."""
     arrivals = jaxmc.DiscretePhaseType([1.0], [[0.3]])
