@@ -25,7 +25,9 @@ print(jaxmc.{solve}(A / A.sum((0, 2))[:, None]).value)
 
 def scripts() -> dict[str, str]:
     """Every script that is timed, by its label."""
-    readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[0]
+    readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[
+        0
+    ]
     larger = readme.replace("erlang(2, 2 *", "erlang(3, 3 *").replace("servers=2", "servers=3")
     if larger == readme:
         raise ValueError("the README's example has changed; say here how to enlarge it")

@@ -9,12 +9,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
+from jaxmc.blocks.forms import Blocks, to_dense
 from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
 from jaxmc.compiling import kernel
 from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
-from jaxmc.equations.blocks import Blocks, to_dense
 from jaxmc.equations.method import Method
 from jaxmc.equations.solution import RECURRENCE
 from jaxmc.linalg import closed_classes, limiting_matrix, stationary_vector, with_diagonal

@@ -15,8 +15,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import as_real, epsilon, sum_tolerance
+from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
 from jaxmc.compiling import kernel
-from jaxmc.equations.blocks import BlocksLike, as_blocks, to_dense
 from jaxmc.equations.survey import refuse_invalid, survey
 from jaxmc.linalg.inverse import inverse, pivoted_inverse, with_diagonal
 from jaxmc.linalg.stationary import stationary_vector

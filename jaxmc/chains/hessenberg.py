@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.blocks.forms import BlocksLike, as_blocks, dimensions
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
 from jaxmc.chains.checks import Entries, Rows
-from jaxmc.equations.blocks import BlocksLike, as_blocks, dimensions
 
 
 class Hessenberg(Chain):

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import as_real, namespace, whole_number
+from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
 from jaxmc.chains.checks import Entries, Rows
@@ -22,7 +23,6 @@ from jaxmc.chains.mg1 import mg1_law
 from jaxmc.chains.qbd import require_room
 from jaxmc.chains.tail import Tail, lengthened
 from jaxmc.compiling import kernel
-from jaxmc.equations.blocks import BlocksLike, as_blocks, to_dense
 from jaxmc.equations.method import Method
 from jaxmc.linalg import sojourn_times
 from jaxmc.pytree import static

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import full_precision, namespace, whole_number
+from jaxmc.blocks.forms import as_blocks, dimensions, to_dense
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
 from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.reduction import Boundary, Reduction, reduce_finite, reduce_infinite
 from jaxmc.equations import LowRankDown, LowRankUp
-from jaxmc.equations.blocks import as_blocks, dimensions, to_dense
 from jaxmc.pytree import static
 from jaxmc.status import Status
 

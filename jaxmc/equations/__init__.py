@@ -3,8 +3,8 @@
 The paper's iteration is in newton_shamanskii.py, and the way to it starts in solve.py.
 """
 
+from jaxmc.blocks.forms import LowRankDown, LowRankUp
 from jaxmc.equations.attempts import NewtonShamanskii
-from jaxmc.equations.blocks import LowRankDown, LowRankUp
 from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
 from jaxmc.equations.fixed_point import FixedPoint
 from jaxmc.equations.solution import History, Solution

@@ -15,7 +15,7 @@ from jaxmc.equations.fixed_point import cheap_start
 from jaxmc.equations.method import Method, Outcome
 from jaxmc.equations.newton_shamanskii import newton_shamanskii
 from jaxmc.equations.point import Log, Point
-from jaxmc.equations.policy import ATTEMPTS, Policy
+from jaxmc.equations.policy import Policy, in_use
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.equations.stepper import Stepper, by_interpolation, by_schur
@@ -29,10 +29,10 @@ _FACTORS = {"interpolation": by_interpolation, "schur": by_schur}
 
 
 class _Attempt(NamedTuple):
-    number: Array  # its row in the table
-    start: Point
-    certified: Array  # whether the one before it found the minimal solution
-    end: Point  # where that one stopped
+    end: Point
+    certified: Array  # whether that is the minimal solution
+    following: Array  # the row of the policy to try next
+    restart: Point  # and where it is to start
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,43 +79,36 @@ class NewtonShamanskii(Method):
     ) -> Outcome:
         """Iterate from x, which is either a guess or an iterate on the paper's rising path."""
         factors_at, exact = _FACTORS[self.step](problem, shift), self.step == "schur"
-        policies = [p for p in ATTEMPTS.values() if problem.rescue or not p.starts_with_krylov]
-        if is_guess is False:
-            del policies[0]
+        policies = in_use(has_rescue=problem.rescue, may_guess=is_guess is not False)
         table = jax.tree.map(lambda *column: jnp.asarray(column), *policies)
 
-        def unfinished(attempt: _Attempt) -> Array:
-            has_steps = (attempt.start.log.steps < problem.max_steps) | attempt.end.is_unseen
-            more = (attempt.number < len(policies)) & has_steps
-            return problem.facts.status.ok & ~attempt.certified & more
+        def unfinished(last: _Attempt) -> Array:
+            has_steps = (last.end.log.steps < problem.max_steps) | last.end.is_unseen
+            more = (last.following < len(policies)) & has_steps
+            return problem.facts.status.ok & ~last.certified & more
 
-        def run_attempt(attempt: _Attempt) -> _Attempt:
-            policy = Policy(*(column[attempt.number] for column in table))
+        def attempt(last: _Attempt) -> _Attempt:
+            policy = Policy(*(column[last.following] for column in table))
             start = replace(
-                attempt.start,
+                last.restart,
                 shifted=policy.is_guess & shift.active,
                 krylov=policy.starts_with_krylov & (not exact),
-                hopeless=~unfinished(attempt),  # under `vmap`, finished members run along
+                hopeless=~unfinished(last),  # under `vmap`, finished members run along
             )
             stepper = Stepper(problem, shift, policy, factors_at, exact)
             end = newton_shamanskii(start, stepper, Stop(problem, policy, self.reuse, exact))
-            certified = is_minimal(
-                problem, end.x, solved=end.solved, on_identity=end.shifted & shift.conclusive
-            )
-            again = Point.unseen(jnp.zeros_like(end.x), end.log)
-            return _Attempt(attempt.number + 1, start=again, certified=certified, end=end)
+            on_identity = end.shifted & shift.conclusive
+            certified = is_minimal(problem, end.x, solved=end.solved, on_identity=on_identity)
+            restart = Point.unseen(jnp.zeros_like(end.x), end.log)
+            return _Attempt(end, certified, following=last.following + 1, restart=restart)
 
         start = x if isinstance(x, Point) else Point.unseen(x, log)
-        number, no = jnp.where(is_guess | (not policies[0].is_guess), 0, 1), jnp.asarray(False)
-        first = _Attempt(number, start, certified=no, end=Point.unseen(start.x, log))
-        only = len(policies) == 1
-        _, _, certified, end = (
-            run_attempt(first) if only else lax.while_loop(unfinished, run_attempt, first)
-        )
-        failure = first_failure(
-            (end.log.steps < problem.max_steps, Status.MAX_STEPS), Status.BREAKDOWN
-        )
-        return Outcome(end.x, end.residual, first_failure((certified, failure)), end.log)
+        first = jnp.where(is_guess, 0, int(policies[0].is_guess))
+        none = _Attempt(Point.unseen(start.x, log), jnp.asarray(False), first, restart=start)
+        last = lax.while_loop(unfinished, attempt, none) if policies[1:] else attempt(none)
+        end, has_steps = last.end, last.end.log.steps < problem.max_steps
+        failure = first_failure((has_steps, Status.MAX_STEPS), Status.BREAKDOWN)
+        return Outcome(end.x, end.residual, first_failure((last.certified, failure)), end.log)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.equations.blocks import to_dense
+from jaxmc.blocks.forms import to_dense
 from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Method, Outcome

@@ -46,17 +46,12 @@ class FixedPoint(Method):
     uses_factors: ClassVar[bool] = False
 
     def run(self, problem: Problem, log: Log) -> Outcome:
+        def improves(point: Point) -> Array:
+            at_rest = problem.is_solved(point.residual, point.previous, exact=True)
+            return ~at_rest | problem.is_rough(point.previous)
+
         shift = Shift.of(problem)
-        start = Point.unseen(shift.guess(problem.equation), log)
-        end = _iterate(
-            problem,
-            shift,
-            start,
-            go_on=lambda p: (
-                ~problem.is_solved(p.residual, p.previous, exact=True)
-                | problem.is_rough(p.previous)
-            ),
-        )
+        end = _iterate(problem, shift, Point.unseen(shift.guess(problem.equation), log), improves)
         return conclude(problem, shift, end.x, end.log, otherwise=Status.MAX_STEPS)
 
 
@@ -84,6 +79,7 @@ def _iterate(
     go_on: Callable[[Point], Any],
     climbs: Array | None = None,
 ) -> Point:
+    """Step while `go_on`. `climbs` is A_2 + ... + A_N, if the steps are to use it."""
     equation = problem.equation
 
     def evaluate(dense: Any, x: Array) -> tuple[Array, Array]:

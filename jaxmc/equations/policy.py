@@ -23,3 +23,9 @@ ATTEMPTS = {
     "periodic": Policy(shift_within=1e-5, patience=5, starts_with_krylov=True, keeps_zeros=True),
     "careful": Policy(shift_within=1e-5, patience=8, starts_with_krylov=True, allows_plateau=True),
 }
+
+
+def in_use(*, has_rescue: bool, may_guess: bool) -> list[Policy]:
+    """The attempts that a program can come to. The others are not compiled."""
+    usable = [p for p in ATTEMPTS.values() if has_rescue or not p.starts_with_krylov]
+    return [p for p in usable if may_guess or not p.is_guess]

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon
-from jaxmc.equations.blocks import Blocks, LowRankDown, LowRankUp, diagonal_of
+from jaxmc.blocks.forms import Blocks, LowRankDown, LowRankUp, diagonal_of
 from jaxmc.equations.equation import Dense, Equation
 from jaxmc.equations.low_rank import Down, Up, UpTransposed
 from jaxmc.equations.survey import Survey, survey

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxmc.arrays import as_real, whole_number
+from jaxmc.blocks.forms import BlocksLike, as_blocks, dimensions, to_dense
 from jaxmc.compiling import kernel
 from jaxmc.equations.accuracy import is_doubtful, refined
 from jaxmc.equations.attempts import GoodStartFirst, NewtonShamanskii
-from jaxmc.equations.blocks import BlocksLike, as_blocks, dimensions, to_dense
 from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
 from jaxmc.equations.implicit import as_solution
 from jaxmc.equations.method import Method

@@ -6,8 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.arrays import epsilon, sum_tolerance
-from jaxmc.compiling import kernel
-from jaxmc.equations.blocks import (
+from jaxmc.blocks.forms import (
     Blocks,
     BlocksLike,
     LowRankDown,
@@ -16,9 +15,10 @@ from jaxmc.equations.blocks import (
     diagonal_of,
     to_dense,
 )
+from jaxmc.blocks.stacks import diagnose
+from jaxmc.compiling import kernel
 from jaxmc.linalg.stationary import as_stationary, closed_classes, limiting_matrix, vanishing_rate
 from jaxmc.pytree import Pytree
-from jaxmc.stacks import diagnose
 from jaxmc.status import Status, first_failure, is_traced, nan_unless
 
 # A negative entry or a net drift within this many roundings of its terms counts as 0.

@@ -40,7 +40,9 @@ def test_mm1_mean_slope_busy_period_and_a_tail_of_1e_30(chain):
 def test_pollaczek_khinchine_mean_and_slope():
     def mean(load):
         counts = np.arange(24)
-        A = (jnp.exp(-load) * load ** counts.astype(float) / special.factorial(counts)).reshape(-1, 1, 1)
+        A = (jnp.exp(-load) * load ** counts.astype(float) / special.factorial(counts)).reshape(
+            -1, 1, 1
+        )
         return MG1Chain(A, A[0], A[1:], A[0]).stationary().mean()
 
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(mean)))(LOADS)

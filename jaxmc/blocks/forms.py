@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.arrays import as_real, full_precision
+from jaxmc.blocks.stacks import as_stack
 from jaxmc.linalg.cross import cross
 from jaxmc.pytree import Pytree
-from jaxmc.stacks import as_stack
 from jaxmc.status import is_traced
 
 
