@@ -1,6 +1,6 @@
 """What every law of a random time offers, under the names of `scipy.stats`."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -157,7 +157,7 @@ def log_complement(p: Array, otherwise: Array) -> Array:
 
 
 @measure
-def _moment(law: Law, orders: Array, *, highest: int) -> Array:
+def _moment(law: Law, orders: Any, *, highest: int) -> Array:
     return law._moments(highest)[orders]
 
 
@@ -182,10 +182,10 @@ def _sample(law: Law, key: PRNGKeyArray, *, shape: tuple[int, ...]) -> Array:
 
 
 @measure
-def _with_mean(law: Law, mean: Array) -> Law:
+def _with_mean(law: Law, mean: Array) -> Any:
     return law._stretched(checks.spoiled(mean > 0, mean).astype(law.dtype) / law._mean())
 
 
 @measure
-def _with_rate(law: Law, rate: Array) -> Law:
+def _with_rate(law: Law, rate: Array) -> Any:
     return law._stretched(law._rate() / checks.spoiled(rate > 0, rate).astype(law.dtype))

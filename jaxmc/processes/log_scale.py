@@ -56,7 +56,7 @@ class _LogScale(Unbounded):
     def _standard_quantile(q: Array, upper: bool) -> Array:
         raise NotImplementedError
 
-    def _time(self, z: Array) -> Array:
+    def _time(self, z: Array | np.ndarray) -> Array:
         location, spread = self._location_and_spread()
         return jnp.exp(location + spread * z)
 

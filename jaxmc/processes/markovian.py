@@ -130,7 +130,7 @@ class MarkovianArrivals(AbsorptionTime):
 
 
 @measure
-def _with_rate(process: MarkovianArrivals, rate: Array) -> MarkovianArrivals:
+def _with_rate(process: MarkovianArrivals, rate: Array) -> Any:
     D = process.blocks
     speed = checks.spoiled(rate >= 0, rate).astype(D.dtype) / process._rate()
     # A clock that stood still would have no long run.

@@ -28,10 +28,12 @@ def closed_class(linked: Bool[np.ndarray, "m m"], phase: int) -> Bool[np.ndarray
 
 def require_steady_arrivals(name: str, D: np.ndarray) -> None:
     """The blocks D_0, D_1, ... have one long run, in which arrivals go on if there are any."""
-    linked, exits = (D > 0).any(0), D[1:].sum((0, 2))
+    linked, exits = np.asarray((D > 0).any(0)), D[1:].sum((0, 2))
     closed = closed_class(linked, 0)
     if (apart := jumps_to(linked, closed) < 0).any():
-        first, second = sorted([closed.argmax(), closed_class(linked, apart.argmax()).argmax()])
+        first, second = sorted(
+            [closed.argmax(), closed_class(linked, int(apart.argmax())).argmax()]
+        )
         raise ValueError(
             f"phases {first} and {second} of {name} never reach each other, so the "
             "long run depends on the start; join them, or model each on its own"

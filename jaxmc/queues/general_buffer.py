@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
+from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.distribution import measure
 from jaxmc.chains.reduction import Reduction
 from jaxmc.chains.tail import lengthened
@@ -63,7 +65,8 @@ class Buffer(Pytree):
 
     def split(self) -> tuple[Array, Array]:
         """The probabilities of no wait, and of some."""
-        return self.atom, self.ticks.tails(1)[1] @ self.joins.sum(1)
+        rest = self.ticks.tails(1)[1] @ self.joins.sum(1)
+        return jnp.where(rest < 0.5, 1 - rest, self.atom), rest
 
     def density(self, s: Array, complement: Array) -> Array:
         """c_t is the transform of the rest of a service, summed over its time between two ticks.
@@ -133,13 +136,13 @@ def solve_general_buffer(status: Status, queue: Any, terms: Any) -> Outcome:
     lost, coming, eye = ticks.weights[-1], D[1].sum(1), jnp.eye(D.shape[-1], dtype=D.dtype)
     waiting = sojourn_times(D[0], coming)
     A = counted(D, lengthened(eye[None], room + 2), ticks.weights, 0 * eye)
-    left = _departures(first_failure(status, complete(lost)), A, waiting @ D[1], room)
-    status, left = left.status, lengthened(left.head[::-1], room + 1)
+    status, left = _departures(first_failure(status, complete(lost)), A, waiting @ D[1], room)
+    left = lengthened(left, room + 1)
 
     idle = left[0] @ waiting
     busy, joins = _one_service(D, left[1:].at[0].add(idle @ D[1]), ticks.tails(1)[1])
     levels = jnp.concatenate([idle[None], busy])
-    number = LevelDistribution.normalized(status, levels, None, (len(eye),))
+    number = LevelDistribution.normalized(status, _shares(levels), None, (len(eye),))
     status, flows = number.status, number.head @ coming
     throughput = flows[:-1].sum() * ticks.rate
     mean, admitted = mean_wait(number, 1, throughput), levels[:-1].sum(0) @ coming
@@ -151,26 +154,49 @@ def solve_general_buffer(status: Status, queue: Any, terms: Any) -> Outcome:
         d = service.value
         times = tuple(FixedBufferTime(status, mean + k * d, buffer, d, bool(k)) for k in (0, 1))
     else:
-        times = inverted_times(status, buffer, mean, service, _NODES_PER_ROOT * math.isqrt(room))
+        times = inverted_times(
+            status, buffer, mean, service, nodes=_NODES_PER_ROOT * math.isqrt(room)
+        )
     wait, sojourn = times
     return Outcome(number, throughput, wait, sojourn, flows[-1] / flows.sum(), lost)
 
 
-def _departures(status: Status, A: Array, restart: Array, room: int) -> LevelDistribution:
-    """The law of the free places, less one, that a departure leaves.
+def _departures(status: Status, A: Array, restart: Array, room: int) -> tuple[Status, Array]:
+    """The law of the number and the phase that a departure leaves.
 
     The levels are censored from the bottom, since only the next one up can fall to each. `row`
     has the moves from the lowest level that is left, by how far they climb.
     """
+    # A climb or a fall may be so rare that it underflows, but the levels must stay joined.
     least = float(jnp.finfo(A.dtype).tiny) ** 0.45
 
     def censor(row: Array, _: None) -> tuple[Array, Array]:
-        # A climb may be so rare that it underflows, but the level must be left at last.
         ratio = A[0] @ sojourn_times(row[0], jnp.maximum(row[1:].sum((0, 2)), least))
         return lengthened(A[1:] + ratio @ row[1:], len(A)), ratio
 
-    top, ratios = lax.scan(jax.checkpoint(censor), restart @ A, length=room - 1, reverse=True)
-    return Reduction(top.sum(0), ratios, None, A[0], (len(restart),)).law(status)
+    def descend(phases: Array, ratio: Array) -> tuple[Array, Any]:
+        below = phases @ ratio + least * phases
+        growth = 1 / below.sum()
+        return below * growth, (below * growth, growth)
+
+    row, ratios = lax.scan(jax.checkpoint(censor), restart @ A, length=room - 1)
+    status, top = bottom_vector(status, row.sum(0))
+    phases, growths = lax.scan(descend, top, ratios, reverse=True)[1]
+    # The masses are multiplied from level 0, which keeps the derivatives of light traffic accurate.
+    one = jnp.ones((1, 1), A.dtype)
+    masses = Reduction(one, growths[:, None, None], None, one, (1,)).law(status)
+    return masses.status, masses.head * jnp.concatenate([phases, top[None]])
+
+
+def _shares(times: Float[Array, "K+1 m"]) -> Float[Array, "K+1 m"]:
+    """The times at each level as shares, with a derivative that holds down to no arrivals at all.
+
+    There the idle time is so long that the derivative of a division by it would overflow, and that
+    of its own share is all rounding. It follows from the other levels instead.
+    """
+    shares = times * (1 / times.sum())
+    is_faint = shares[1:].sum() < epsilon(times.dtype) ** 0.75
+    return shares.at[0].set(jnp.where(is_faint, lax.stop_gradient(shares[0]), shares[0]))
 
 
 def _one_service(

@@ -42,7 +42,7 @@ class DeferredNumber(LevelDistribution):
 
     @measure
     def decay_rate(self) -> Float[Array, ""]:
-        """The limit of P(level > k)^(1/k). It is 1 for a heavy tail, and NaN if the cut hides it."""
+        """The limit of P(level > k)^(1/k). A heavy tail gives 1, and too short a series NaN."""
         weights = self.ticks.weights
         shorter = jnp.where(jnp.arange(len(weights)) < len(weights) * 7 // 8, weights, 0)
         (full, rough), known = jax.vmap(self._decay)(jnp.stack([weights, shorter]))
@@ -144,7 +144,7 @@ class DeferredNumber(LevelDistribution):
         scale, r = factorials(order, self.dtype), np.arange(order + 1)
         S = series[r, r] * scale[:, None, None]
         resolvent = inverse(jnp.eye(len(self.P), dtype=self.dtype) - S[0])
-        return jnp.stack(renewal_moments(self.head[0] @ S, S[1:], resolvent)).sum(1) / scale
+        return jnp.stack(renewal_moments([*self.head[0] @ S], [*S[1:]], resolvent)).sum(1) / scale
 
 
 def _within(known: Array, level: Array, value: Array) -> Array:

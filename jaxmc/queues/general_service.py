@@ -140,7 +140,7 @@ def solve_general_service(status: Status, queue: Any, terms: Any) -> Outcome:
     workload = dataclasses.replace(workload, busy=work[0] @ ladder[0])
     mean = workload._wait_moments(work)[1] / ticks.rate
     status = first_failure(status, ((mean >= 0) & (mean < jnp.inf), Status.BREAKDOWN))
-    wait, sojourn = inverted_times(status, workload, mean, service)
+    wait, sojourn = inverted_times(status, workload, mean, service, batch=len(stacked))
     number = DeferredNumber(
         status=status,
         head=idle[None],

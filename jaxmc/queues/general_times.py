@@ -1,6 +1,6 @@
 """Waits and sojourns at one server whose service times have a general law."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +28,8 @@ _FEW_SAMPLES = 1000
 _AGREEMENT = 1e-4
 # A tail below this many amplified roundings is not known to 1% (measured at loads near 1).
 _ROUNDINGS = 4
+# The most that t pdf(t) may be, for each node. A jump of 0.01 passes it.
+_STEEPEST = 1 / 600
 
 
 class Backlog(Protocol):
@@ -62,6 +64,7 @@ class GeneralTime(InvertedTime):
 
     service: General | None
     nodes: int = static()
+    has_jumps: bool = static()  # in the part that is inverted
 
     @property
     def _grid(self) -> Grid:
@@ -89,6 +92,11 @@ class GeneralTime(InvertedTime):
     @measure
     def _curve(self, t: Array, *, which: int) -> Array:
         value = super()._curve(t, which=which)
+        if self.has_jumps:
+            # On a jump the series settles at its middle, and the density grows with the nodes.
+            value = checks.spoiled(
+                ~(super()._curve(t, which=2) * t > _STEEPEST * self.nodes), value
+            )
         # A law such as Gamma(0.1, 1) has risen far by the shortest time that can be inverted.
         return value if which == 2 else jnp.where(t == 0, (self.atom, self.rest)[which], value)
 
@@ -139,18 +147,27 @@ def without_waiting(status: Status, service: Law) -> tuple[PlainTime, PlainTime]
 
 
 def inverted_times(
-    status: Status, backlog: Backlog, mean: Array, service: General, nodes: int = 0
+    status: Status,
+    backlog: Backlog,
+    mean: Array,
+    service: General,
+    *,
+    nodes: int = 0,
+    batch: int = 1,
 ) -> tuple[GeneralTime, GeneralTime]:
     """The wait, which has this `mean`, and the sojourn. They get at least so many `nodes`."""
     is_smooth = (
         isinstance(service, Unbounded) or np.size(getattr(service, "samples", 0)) > _FEW_SAMPLES
     )
     nodes = max(nodes, _SMOOTH_NODES if is_smooth else _KINKED_NODES)
-    (atom, rest), transform = backlog.split(), backlog
+    # The services of those ahead in a batch add up to more values than could be listed.
+    jumps = batch > 1 and isinstance(service, Empirical) and not is_smooth
+    atom, rest = backlog.split()
+    transform: Any = backlog
     instant, total = atom * service._atom(), mean + service._mean()
     return (
-        GeneralTime(status, mean, atom, rest, transform, None, nodes),  # type: ignore[arg-type]
-        GeneralTime(status, total, instant, 1 - instant, transform, service, nodes),  # type: ignore[arg-type]
+        GeneralTime(status, mean, atom, rest, transform, None, nodes, jumps),
+        GeneralTime(status, total, instant, 1 - instant, transform, service, nodes, jumps),
     )
 
 

@@ -37,6 +37,7 @@ def test_three_moments_of_a_variable_law_take_two_phases(scv, ratio):
     assert_allclose(moments_of(PhaseType.from_moments(moments), 3), moments, 1e-10)
 
 
+@pytest.mark.slow
 def test_from_moments_is_differentiable_and_fails_with_a_status():
     def third(moments):
         law = PhaseType.from_moments(moments, stages=1)

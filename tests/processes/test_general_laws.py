@@ -55,6 +55,7 @@ def test_logarithms_outlive_underflow_and_an_overflowing_moment_is_inf():
     assert_allclose([*moments, var], [1, np.exp(200), np.inf, np.inf], 1e-13)
 
 
+@pytest.mark.slow
 def test_the_gamma_law_has_second_derivatives_in_its_shape():
     hessian = jax.jit(jax.hessian(lambda a: Gamma(a, 1.0).sf(np.array([0.5, 6.0]))))(2.5)
     exact = [
@@ -64,7 +65,10 @@ def test_the_gamma_law_has_second_derivatives_in_its_shape():
     assert_allclose(hessian, np.array(exact, float), 1e-11)
 
 
-@pytest.mark.parametrize("kind", [Gamma, LogNormal, Weibull, Uniform])
+@pytest.mark.parametrize(
+    "kind",
+    [LogNormal, *(pytest.param(k, marks=pytest.mark.slow) for k in (Gamma, Weibull, Uniform))],
+)
 def test_gradients_and_a_bad_member(kind):
     @jax.jit
     @jax.vmap

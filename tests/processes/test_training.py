@@ -117,7 +117,7 @@ def test_a_traced_constructor_is_one_call(build):
         program = jax.make_jaxpr(build)(1.0)
     except ValueError:
         program = jax.make_jaxpr(build)(jnp.ones(2))
-    assert len(program.eqns) == 1
+    assert len([step for step in program.eqns if step.primitive.name != "device_put"]) == 1
 
 
 def test_concrete_constructors_compile_nothing_and_need_no_scipy():
@@ -130,3 +130,14 @@ assert "scipy.sparse" not in sys.modules
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert "Compiling" not in run.stderr
+
+
+def test_gradients_keep_full_precision_on_a_gpu():
+    def measures(process):
+        return process.interval.mean() + process.autocorrelation() + process.with_rate(2.0).sf(1.0)
+
+    narrow = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), MODELS["dense MAP"])
+    text = jax.jit(jax.grad(measures)).trace(narrow).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 from jaxmc import (
     BMAP,
@@ -103,6 +103,7 @@ def test_all_measures_of_a_whole_shape(name):
     assert_allclose(found.number.decay_rate(), exact.number.decay_rate(), 1e-9)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.floats(0.05, 0.9), st.floats(0.5, 5))
 def test_littles_law_and_the_idle_time_with_batches(seed, load, shape):
     """The levels come from counts of arrivals, and the wait from the work: two routes."""
@@ -187,6 +188,7 @@ def test_samples_with_their_jumps_and_kinks():
     assert list(result.sojourn.ppf(np.array([0.01, 0.37]))) == [1, 1]
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap_and_members_that_fail():
     def measures(x):
         D = random_blocks(1, 1.0) * x[0]
@@ -200,6 +202,72 @@ def test_gradients_under_jit_and_vmap_and_members_that_fail():
     assert_allclose(slopes[0], (values[1:4] - values[4:7]) / 2e-5, 1e-5)
     assert list(status[7:]) == [Status.UNSTABLE, Status.TRUNCATED, Status.INVALID_PROCESS]
     assert np.isnan(values[7:]).all()
+
+
+def test_derivatives_of_a_buffer_without_arrivals():
+    def measures(rate):
+        result = Queue(poisson(rate), Gamma(2.0, 0.5), capacity=4).solve(terms=256)
+        return result.number.head[0, 0], result.throughput, result.wait.mean()
+
+    assert_allclose(jax.jit(jax.jacfwd(measures))(0.0), [-1, 1, 0.75], 1e-12)
+
+
+def test_a_quantile_has_its_exact_gradient_and_members_fail_alone():
+    """With shape 1 this is M/M/1, whose wait exceeds t with the chance rho exp((rho - 1) t)."""
+
+    def percentile(x):
+        result = Queue(poisson(x[0]), Gamma(x[1], 1 / x[1])).solve(terms=256)
+        return result.wait.ppf(0.99), result.status
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(percentile, has_aux=True)))
+    points = np.array([[0.5, 1], [2, 1], [0.5, 1e-3], [0.5, -1]])
+    (values, status), slopes = jax.device_get(both(points))
+    assert_allclose([values[0], slopes[0, 0]], [2 * np.log(50), 4 + 4 * np.log(50)], 1e-8)
+    assert list(status[1:]) == [Status.UNSTABLE, Status.TRUNCATED, Status.INVALID_PROCESS]
+    assert np.isnan(values[1:]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", [LogNormal(-2.0, 2.0), Weibull(0.25, 1 / 24), Uniform(0.5, 1.5)])
+def test_the_wait_against_a_transform_that_is_integrated_directly(law):
+    """The transform of the wait at s = 1, from its density, is that of Pollaczek and Khinchine."""
+    result = Queue(poisson(0.8), law).solve()
+    z, weights = special.roots_legendre(2000)
+    t = 40 * ((z + 1) / 2) ** 4
+    weights = weights * 80 * ((z + 1) / 2) ** 3 * np.exp(-t)
+    peer = {
+        LogNormal: stats.lognorm(2, scale=np.exp(-2)),
+        Weibull: stats.weibull_min(0.25, scale=1 / 24),
+        Uniform: stats.uniform(0.5, 1),
+    }[type(law)]
+    pieces = integrate.quad(
+        lambda x: np.exp(-x) * peer.sf(x), 0, 50, points=[0.5, 1.5], epsabs=1e-13
+    )
+    assert_allclose(weights @ result.wait.cdf(t), 0.2 / (1 - 0.8 * pieces[0]), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_with_phases_is_not_taken_for_a_loss_of_mass():
+    twin = MAP([[-1.8, 1], [1, -1.8]], 0.8 * np.eye(2))
+    assert_allclose(Queue(twin, LogNormal(-2.0, 2.0)).solve().wait.mean(), 2 * np.exp(4), 1e-10)
+
+
+@pytest.mark.slow
+def test_what_cannot_be_resolved_is_not_guessed():
+    batches = Queue(BMAP([[[-0.2]], [[0]], [[0.2]]]), Empirical([0.0, 1, 2])).solve()
+    assert_allclose(batches.wait.cdf(np.array([0.0, 1.0])), [0.4, np.nan])
+    crowded = Queue(poisson(1 - 1e-7), Gamma(1.0, 1.0)).solve()
+    assert_allclose(crowded.wait.isf(np.array([0.01, 1e-9])), [np.log(100) * 1e7, np.nan], 1e-4)
+    with pytest.raises(ValueError, match=r"known only up to.*simulate"):
+        Queue(poisson(0.8), LogNormal(-2.0, 2.0)).solve().number.sf(10**5)
+
+
+@pytest.mark.slow
+def test_float32():
+    queue = Queue(MAP(*random_blocks(1, 0.8)), LogNormal(-0.5, 1.0))
+    narrow = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), queue).solve().wait.ppf(0.99)
+    assert narrow.dtype == np.float32
+    assert_allclose(narrow, queue.solve().wait.ppf(0.99), 1e-3)
 
 
 @pytest.mark.slow
