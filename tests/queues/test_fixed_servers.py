@@ -115,7 +115,7 @@ def test_a_short_series_grows_or_reports_its_loss():
     queue = Queue(mmpp([[-1e-3, 1e-3], [1, -1]], [0.3, 70]), D, 3)
     result = queue.solve()
     assert result.terms > 76 and result.lost_mass < 1e-30
-    with pytest.raises(ValueError, match=r"at 76 terms loses a probability of 0\.0"):
+    with pytest.raises(ValueError, match=r"at 76 terms loses a probability of 0\.115"):
         queue.solve(terms=76)
     assert jax.jit(Queue.solve)(queue).status == Status.TRUNCATED
 
