@@ -1,15 +1,9 @@
-"""Non-skip-free chains: the level falls by up to `down`, and rises by any amount, in one step.
-
-Taken `down` at a time, the levels form an M/G/1-type chain. The first block row of its G says
-where the chain first lands below a level (Gail, Hantler and Taylor, 1997). That is all which
-Ramaswami's formula needs, so the law is over the original levels, in blocks of the original size.
-"""
+"""Non-skip-free chains: the level falls by up to `down`, and rises by any amount, in one step."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -18,13 +12,11 @@ from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
 from jaxmc.chains.checks import Entries, Rows
+from jaxmc.chains.grouping import climbs, grouped, law_with_boundary, reflecting, split, widened
 from jaxmc.chains.levels import LevelDistribution
-from jaxmc.chains.mg1 import mg1_law
 from jaxmc.chains.qbd import require_room
-from jaxmc.chains.tail import Tail, lengthened
 from jaxmc.compiling import kernel
 from jaxmc.equations.method import Method
-from jaxmc.linalg import sojourn_times
 from jaxmc.pytree import static
 from jaxmc.status import Status, first_failure, nan_unless
 
@@ -83,6 +75,12 @@ class NonSkipFreeChain(Chain):
         Block k holds the probabilities of level n - `down` + k, by first and last phase. They are
         the first block row of G for the grouped levels, to which the options of `solve_g` apply.
         The chain need not be stable.
+
+        Example:
+            >>> falls_two_or_rises_one = np.reshape([0.5, 0.0, 0.0, 0.5], (4, 1, 1))
+            >>> chain = jaxmc.NonSkipFreeChain(falls_two_or_rises_one, down=2)
+            >>> print(np.ravel(chain.first_passage()).round(6))
+            [0.618034 0.381966]
         """
         status, solution = self._solve(method=method, init=init, tol=tol, max_steps=max_steps)
         assert solution is not None
@@ -108,83 +106,13 @@ class NonSkipFreeChain(Chain):
 
     def _law(self, status: Status, A: Array, G: Array) -> LevelDistribution:
         given = A[:0, None] if self.boundary is None else self.boundary
-        default = _reflecting(A, self.down)[len(given) :]
+        default = reflecting(A, self.down)[len(given) :]
         width = max(given.shape[1], default.shape[1])
-        boundary = jnp.concatenate([_widened(given, width), _widened(default, width)])
-        return non_skip_free_law(status, A, boundary, G)
+        boundary = jnp.concatenate([widened(given, width), widened(default, width)])
+        return law_with_boundary(status, A, boundary, G)
 
     def _busy_period(self, A: Array, G: Array) -> Array:
-        return _tail(A, 0 * A[:1, 0], G).fall_time()
-
-
-def grouped(A: Float[Array, "n m m"], size: int) -> Float[Array, "k size*m size*m"]:
-    """The blocks for levels taken `size` at a time: part (r, s) of block k is A[k size + s - r]."""
-    count = -(-(len(A) + size - 1) // size)
-    return _split(_matrix(_staircase(A, size, count * size)), count)
-
-
-def non_skip_free_law(
-    status: Status, A: Array, boundary: Float[Array, "b n m m"], G: Float[Array, "dm dm"]
-) -> LevelDistribution:
-    """The stationary law, given G of the grouped blocks. `boundary` has at least `down` rows."""
-    b, width, m, _ = boundary.shape
-    down, low = len(G) // m, b * m
-    count = max(-(-(width - b) // down), 1)
-    rows, blocks = _matrix(_widened(boundary, b + count * down)), grouped(A, down)
-    falls = jnp.pad(blocks[0], ((0, 0), (low - len(G), 0)))
-    groups = mg1_law(status, blocks, rows[:, :low], _split(rows[:, low:], count), falls, G)
-    tail = _tail(A, (groups.pi0 @ rows[:, low:]).reshape(-1, m), G)
-    return LevelDistribution.normalized(groups.status, groups.pi0.reshape(b, m), tail, (m,))
-
-
-def _tail(A: Array, entries: Float[Array, "n m"], G: Array) -> Tail:
-    """The levels above a boundary from which `entries` flow into them.
-
-    With g_l for a first landing l levels lower, S_j = A_(down + j) + sum_l S_(j + l) g_l is a
-    climb of j levels, directly or by way of higher ones. The entries ride along as one more row.
-    """
-    m = A.shape[1]
-    down = len(G) // m
-    length = max(len(A) - down - 1, len(entries))
-    jumps = jnp.concatenate(
-        [lengthened(A[down + 1 :], length), lengthened(entries, length)[:, None]], 1
-    )
-
-    def descend(falling: Array, direct: Array) -> tuple[Array, Array]:
-        """`falling` comes from above, and lands at this level or the `down` - 1 below it."""
-        landing = direct + falling[:, -m:]
-        return jnp.pad(falling[:, :-m], ((0, 0), (m, 0))) + landing @ G[:m], landing
-
-    nothing = jnp.zeros((m + 1, len(G)), G.dtype)
-    falling, landings = lax.scan(descend, nothing, jumps, reverse=True)
-    exits = A[:down].sum((0, 2)) + falling[:m, :-m].sum(1)
-    visits = sojourn_times(A[down] + falling[:m, -m:], exits)
-    ladder = landings[: max(len(A) - down - 1, 1), :m]
-    return Tail.of(ladder, visits).with_source(landings[:, m] @ visits)
-
-
-def _reflecting(A: Array, down: int) -> Float[Array, "down n m m"]:
-    """The rows of the levels below `down`, if a move that would pass level 0 ends there."""
-    rows = _staircase(A, down, len(A) + down - 1)
-    return jnp.concatenate([rows[:, : down + 1].sum(1, keepdims=True), rows[:, down + 1 :]], 1)
-
-
-def _staircase(A: Array, rows: int, width: int) -> Float[Array, "rows width m m"]:
-    """Entry (r, k) is A[k - r]: copies of a row that is one too long, cut to the right width."""
-    copies = jnp.tile(lengthened(A, width + 1), (rows, 1, 1))
-    return copies[: rows * width].reshape(rows, width, *A.shape[1:])
-
-
-def _matrix(blocks: Float[Array, "b n m m"]) -> Float[Array, "b*m n*m"]:
-    return blocks.swapaxes(1, 2).reshape(len(blocks) * blocks.shape[2], -1)
-
-
-def _split(matrix: Float[Array, "p count*q"], count: int) -> Float[Array, "count p q"]:
-    return matrix.reshape(len(matrix), count, -1).swapaxes(0, 1)
-
-
-def _widened(rows: Any, width: int) -> Any:
-    return namespace(rows).pad(rows, ((0, 0), (0, width - rows.shape[1]), (0, 0), (0, 0)))
+        return climbs(A, G, A[:0, 0]).tail.fall_time()
 
 
 def _own_level(boundary: Any) -> np.ndarray:
@@ -193,7 +121,7 @@ def _own_level(boundary: Any) -> np.ndarray:
 
 @kernel
 def _first_row(status: Status, G: Array, *, down: int) -> Array:
-    return nan_unless(status.ok, _split(G[: len(G) // down], down))
+    return nan_unless(status.ok, split(G[: len(G) // down], down))
 
 
 def _boundary_rows(boundary: Any, A: Any, down: int) -> Any:
@@ -212,7 +140,7 @@ def _boundary_rows(boundary: Any, A: Any, down: int) -> Any:
             checks.require_shape(f"boundary[{n}][{k}]", shape, A.shape[1:])
     width = max(len(rows), *map(len, rows))
     _require_small(len(rows), width, A.shape[1])
-    return namespace(rows).concatenate([_widened(row[None], width) for row in rows])
+    return namespace(rows).concatenate([widened(row[None], width) for row in rows])
 
 
 def _require_small(levels: int, width: int, m: int) -> None:

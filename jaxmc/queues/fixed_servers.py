@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxmc.arrays import epsilon
 from jaxmc.chains.chain import steady
-from jaxmc.chains.non_skip_free import grouped, non_skip_free_law
+from jaxmc.chains.grouping import grouped, law_with_floor
 from jaxmc.equations import solve_g
 from jaxmc.queues.counting import FIXED_TIME, count_matrices
 from jaxmc.queues.model import Cut, Model, Size
@@ -30,7 +30,7 @@ def _fixed_servers(status: Status, queue: Any, terms: Any) -> Outcome:
     solution = solve_g(grouped(A, c))
     complete = ~(lost > epsilon(lost.dtype)), Status.TRUNCATED
     status = first_failure(status, complete, steady(solution))
-    number = non_skip_free_law(status, A, jnp.broadcast_to(A, (c, *A.shape)), solution.value)
+    number = law_with_floor(status, A, solution.value)
     mean = mean_wait(number, c, rate)
     wait, sojourn = (
         SlottedTime(number.status, mean + k * d, number, D, solution.value, d, terms, k)

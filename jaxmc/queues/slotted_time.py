@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.chains.distribution import measure
+from jaxmc.chains.grouping import grouped
 from jaxmc.chains.levels import LevelDistribution
-from jaxmc.chains.non_skip_free import grouped
 from jaxmc.chains.tail import lengthened, renewal_moments
 from jaxmc.linalg import inverse
 from jaxmc.linalg.exponential import transition_matrix

@@ -43,9 +43,7 @@ def test_passages_solve_their_equations():
     assert_allclose(chain.busy_period(), visits.sum(1))
 
 
-@pytest.mark.parametrize(
-    "lengths", [(1, 12, 2, 7, 3), pytest.param((4,), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("lengths", [(1, 12, 2, 7, 3), pytest.param((4,), marks=pytest.mark.slow)])
 def test_boundary_rows_of_any_number_and_length(lengths):
     rng = np.random.default_rng(1)
     A = oracle.random_blocks(rng, WEIGHTS, 2)

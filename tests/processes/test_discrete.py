@@ -52,9 +52,15 @@ def test_intervals_have_their_moments_and_correlations():
 def test_samples_follow_the_law():
     for process in (DiscreteMAP(D0, D1), two_successes(0.3), two_successes(1.0)):
         x = np.asarray(process.sample(jax.random.key(0), 100_000))
-        assert_allclose(np.bincount(x.astype(int), minlength=8)[:8] / len(x), process.pmf(np.arange(8)), atol=0.01)
+        assert_allclose(
+            np.bincount(x.astype(int), minlength=8)[:8] / len(x),
+            process.pmf(np.arange(8)),
+            atol=0.01,
+        )
     x = np.asarray(DiscreteMAP(D0, D1).sample(jax.random.key(1), 100_000))
-    assert_allclose(np.corrcoef(x[1:], x[:-1])[0, 1], DiscreteMAP(D0, D1).autocorrelation(), atol=0.02)
+    assert_allclose(
+        np.corrcoef(x[1:], x[:-1])[0, 1], DiscreteMAP(D0, D1).autocorrelation(), atol=0.02
+    )
 
 
 @pytest.mark.slow
@@ -73,7 +79,9 @@ def test_an_optimisers_step_leaves_a_process_and_bad_input_a_status():
             rebuilt = type(process)(*jax.tree.leaves(stepped.normalized()))
             assert_allclose(stepped.mean(), rebuilt.mean())
     laws = jax.vmap(two_successes)(np.array([0.5, 1.2, 0.0]))
-    assert list(jax.vmap(lambda law: law.status)(laws)) == [Status.OK] + [Status.INVALID_PROCESS] * 2
+    assert (
+        list(jax.vmap(lambda law: law.status)(laws)) == [Status.OK] + [Status.INVALID_PROCESS] * 2
+    )
 
 
 @pytest.mark.parametrize("process", [DiscreteMAP(D0, D1), two_successes(0.3)])

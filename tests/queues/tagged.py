@@ -125,7 +125,9 @@ class BatchArrivals:
                     yield from ((s, weight * p) for s, p in own_start(self.alpha, with_service))
 
         def moves(state):
-            return own_moves(self.T, state) if isinstance(state, int) else tagged(self.serve(*state))
+            return (
+                own_moves(self.T, state) if isinstance(state, int) else tagged(self.serve(*state))
+            )
 
         flows = (
             (after, p * q * self.D[place:, i].sum())
@@ -173,7 +175,9 @@ class BatchService:
             started = size > 0 and (before[1] == 0 or waiting < before[0])
             place -= size * started
             if place > 0:
-                return [((place, (min(waiting, place + self.least), min(size, 1), phase, i)), weight)]
+                return [
+                    ((place, (min(waiting, place + self.least), min(size, 1), phase, i)), weight)
+                ]
             return [(s, weight * p) for s, p in own_start(self.alpha, with_service)]
 
         def moves(state):

@@ -28,7 +28,9 @@ def test_reference(name):
 def mean_of_m_d_c(rate, c):
     """Pollaczek's series: the wait is the maximum of a random walk."""
     k = np.arange(1.0, 2000)
-    return (stats.poisson.sf(k * c - 1, k * rate) - c / rate * stats.poisson.sf(k * c, k * rate)).sum()
+    return (
+        stats.poisson.sf(k * c - 1, k * rate) - c / rate * stats.poisson.sf(k * c, k * rate)
+    ).sum()
 
 
 @pytest.mark.parametrize(("rate", "c", "mean"), [(3.2, 4, 0.38609493), (8.0, 10, 0.10982779)])
