@@ -1,6 +1,7 @@
 """Quantiles of a law on [0, inf), differentiated implicitly."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,6 +14,15 @@ Curves = Callable[[Array], tuple[Array, Array, Array]]
 
 # Bisecting the logarithm pins down any float64 in 64 steps; Newton's steps may alternate with it.
 _MAX_STEPS = 150
+
+
+class _Search(NamedTuple):
+    steps: Array
+    t: Array
+    low: Array
+    high: Array
+    last_move: Array  # of a Newton step, in log t; the next must be shorter to be trusted
+    done: Array
 
 
 def quantile(
@@ -38,21 +48,20 @@ def quantile(
     above = jnp.where(inside, above, (1 - atom) / 2)
     in_tail = above < below
 
-    def excess(t: Array) -> Array:
-        cdf, sf, _ = curves(t)
-        return jnp.where(in_tail, above - sf, cdf - below)
+    def newton_step(t: Array) -> Array:
+        """The miss over the density. Its slope in t is 1 at the root, so needs no derivative."""
+        cdf, sf, pdf = curves(t)
+        miss, unit = jnp.where(in_tail, above - sf, cdf - below), lax.stop_gradient(pdf)
+        return ((miss - lax.stop_gradient(miss)) / unit) / (pdf / unit)
 
     def search(_: object, guess: Array) -> Array:
         return _search(curves, guess, mean, atom, below, above)
-
-    def divide(slope: Callable[[Array], Array], change: Array) -> Array:
-        return change / slope(jnp.ones_like(change))
 
     # The exponential law with this atom and mean gives the first guess.
     busy = 1 - atom
     decay = jnp.where(in_tail, -jnp.log(above / busy), -jnp.log1p((atom - below) / busy))
     guess = lax.stop_gradient(jnp.where(busy > 0, mean / busy * decay, 1))
-    root = lax.custom_root(excess, guess, search, divide)
+    root = lax.custom_root(newton_step, guess, search, tangent_solve=lambda _, change: change)
     edge = jnp.where(q == (0 if upper else 1), jnp.inf, 0)
     valid = (q >= 0) & (q <= 1) & ~jnp.isnan(mean + atom)
     return jnp.where(inside, root, edge) * jnp.where(valid, 1, jnp.nan).astype(mean.dtype)
@@ -68,8 +77,8 @@ def _search(
     in_tail = above < below
     eps, limits = epsilon(guess.dtype), jnp.finfo(guess.dtype)
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, t, low, high, last, done = state
+    def improve(state: _Search) -> _Search:
+        t, low, high = state.t, state.low, state.high
         cdf, sf, pdf = curves(t)
         early = jnp.where(in_tail, sf > above, cdf < below)
         low, high = jnp.where(early, t, low), jnp.where(early, high, t)
@@ -79,7 +88,7 @@ def _search(
         move = jnp.abs(jnp.log(newton / t))
         # After a step this small, the next would be lost in rounding.
         arrived = (move < eps ** (2 / 3)) & (pdf > 0)
-        trusted = arrived | ((newton > low) & (newton < high) & (move < last))
+        trusted = arrived | ((newton > low) & (newton < high) & (move < state.last_move))
         # Until there is a lower bound, fall by a factor that squares each time.
         halved = jnp.where(
             low > 0, jnp.sqrt(low) * jnp.sqrt(high), high * jnp.minimum(high / guess, 1) / 4
@@ -87,14 +96,19 @@ def _search(
         new = jnp.where(trusted, newton, jnp.maximum(halved, limits.tiny))
         new = jnp.where(jnp.isnan(cdf + sf), jnp.nan, new)
         stop = arrived | ~(high - low > 4 * eps * high) | ~(high > limits.tiny) | jnp.isnan(new)
-        last = jnp.where(trusted, move, jnp.inf)
-        return count + 1, jnp.where(done, t, new), low, high, last, done | stop
-
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[0] < _MAX_STEPS) & ~state[-1].all()
+        return _Search(
+            steps=state.steps + 1,
+            t=jnp.where(state.done, t, new),
+            low=low,
+            high=high,
+            last_move=jnp.where(trusted, move, jnp.inf),
+            done=state.done | stop,
+        )
 
     zero = jnp.zeros_like(guess)
     markov_bound = jnp.minimum(2 * mean / above, limits.max)
-    start: tuple[Array, ...] = (jnp.int32(0), guess, zero, markov_bound, zero + jnp.inf, zero > 0)
-    _, t, *_, done = lax.while_loop(unfinished, improve, start)
-    return jnp.where(done, t, jnp.nan)
+    start = _Search(
+        jnp.int32(0), guess, zero, markov_bound, last_move=zero + jnp.inf, done=zero > 0
+    )
+    end = lax.while_loop(lambda s: (s.steps < _MAX_STEPS) & ~s.done.all(), improve, start)
+    return jnp.where(end.done, end.t, jnp.nan)

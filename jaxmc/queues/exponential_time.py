@@ -76,7 +76,8 @@ class MatrixExponentialTime(TimeDistribution):
             state = evolve(alpha, rates, exits, t)
             return state.absorbed, state.occupancy.sum(-1), state.occupancy @ exits
 
-        return Mixture(0.0, self.atom, rest, (alpha @ sojourn_times(rates, exits)).sum(), curves)
+        mean = (alpha @ sojourn_times(*lax.stop_gradient((rates, exits)))).sum()
+        return Mixture(0.0, self.atom, rest, mean, curves)
 
     @measure
     def _moment(self, *, order: int) -> Array:

@@ -9,11 +9,6 @@ from jaxtyping import Array, Float
 from jaxmc.chains.distribution import Distribution, measure
 from jaxmc.linalg.quantile import Curves, quantile
 
-_ONLY_THE_MEAN = (
-    "only mean() is available for the wait and the sojourn of this model; their distributions "
-    "are, for MAP/MAP/1, MAP/PH/c, MAP/D/1, BMAP/D/1 and D/PH/1 with no capacity"
-)
-
 
 class Mixture(NamedTuple):
     """A time that is `least` with probability `atom`, and greater with probability `rest`.
@@ -30,7 +25,7 @@ class Mixture(NamedTuple):
 
 
 class TimeDistribution(Distribution):
-    """The law of a wait or a sojourn. Where a model gives only the mean, the rest raises."""
+    """The law of a wait or a sojourn."""
 
     average: Float[Array, ""]
 
@@ -51,12 +46,7 @@ class TimeDistribution(Distribution):
         return self._curve(self._real(t, "t"), which=1)
 
     def _mixture(self) -> Mixture:
-        raise NotImplementedError(_ONLY_THE_MEAN)
-
-    def _moment(self, *, order: int) -> Array:
-        if order > 1:
-            raise NotImplementedError(_ONLY_THE_MEAN)
-        return self.average**order
+        raise NotImplementedError
 
     @measure
     def _curve(self, t: Array, *, which: int) -> Array:
