@@ -24,6 +24,7 @@ from jaxmc.queues.deferred_time import DeferredTime
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.markovian import served
 from jaxmc.queues.outcome import Outcome
+from jaxmc.queues.times import negligible
 from jaxmc.status import Status, first_failure
 
 
@@ -42,7 +43,9 @@ def solve_batch_service(status: Status, queue: Any, _: int | None) -> Outcome:
     interval = sojourn_times(D[0], D[1].sum(1))
     pauses = _powers_times(interval @ D[1], start, least + 1)[:0:-1]
     B = jnp.concatenate([finish @ pauses, jnp.broadcast_to(ends, (most + 1 - least, *up.shape))])
-    status = first_failure(status, steady(solution))
+    # Without arrivals, a batch that is short stays as it is, whatever its size.
+    fills = (rate * service.mean() > 2 * negligible(D.dtype)) | (least == 1)
+    status = first_failure(status, (fills, Status.REDUCIBLE), steady(solution))
     busy = gim1_law(status, A, local + B[0], B[1:], up, solution.value)
     assert busy.tail is not None
 

@@ -9,9 +9,10 @@ from jaxmc.chains.distribution import measure
 from jaxmc.processes import PhaseType
 from jaxmc.pytree import static
 from jaxmc.queues.exponential_time import MatrixExponentialTime
+from jaxmc.queues.model import SIMULATE
 from jaxmc.queues.times import Mixture, TimeDistribution
 
-# An exponential of this order takes about ten seconds on two cores.
+# As for the phases of a queue: an exponential costs some tens of products of this order.
 MAX_ORDER = 2000
 
 
@@ -34,7 +35,7 @@ class DeferredTime(TimeDistribution):
             raise NotImplementedError(
                 f"only mean() is available for this time: its distribution has {self.order:,} "
                 f"phases, past the limit of {MAX_ORDER:,}. Use smaller batches or processes of "
-                "lower order, or estimate it with jaxmc.simulate"
+                f"lower order. Otherwise, {SIMULATE}"
             )
         time = self.build(self.status, self.average)
         return time if self.then is None else time.plus(self.then)

@@ -139,6 +139,14 @@ def test_overload_counts_full_batches():
         Queue(poisson(9.0), exponential(1.0), service_batch=(2, 8)).solve()
 
 
+def test_without_arrivals_the_system_is_empty_unless_a_batch_cannot_form():
+    result = Queue(B.with_rate(0.0), exponential(0.7), 4).solve()
+    assert result.wait.mean() == 0 and result.utilization == 0
+    assert_allclose(result.sojourn.mean(), 1 / 0.7)
+    with pytest.raises(ValueError, match="not unique"):
+        Queue(poisson(0.0), exponential(1.0), service_batch=(2, 8)).solve()
+
+
 def test_sizes_past_the_limits_are_refused():
     for queue in (
         Queue(poisson(1.0), exponential(1.0), service_batch=(1, 10**9)),

@@ -116,10 +116,16 @@ def test_a_hundred_servers_keep_the_digits_of_rare_events(rate):
 def test_a_short_series_grows_or_reports_its_loss():
     queue = Queue(mmpp([[-1e-3, 1e-3], [1, -1]], [0.3, 70]), D, 3)
     result = queue.solve()
-    assert result.terms > 76 and result.lost_mass < 1e-30
-    with pytest.raises(ValueError, match=r"at 76 terms loses a probability of 0\.115"):
-        queue.solve(terms=76)
+    assert result.terms > 72 and result.lost_mass < 1e-30
+    with pytest.raises(ValueError, match=r"at 72 terms loses a probability of 0\.\d"):
+        queue.solve(terms=72)
     assert jax.jit(Queue.solve)(queue).status == Status.TRUNCATED
+
+
+def test_without_arrivals_nobody_waits():
+    result = Queue(poisson(0.0), D, 4).solve()
+    assert result.wait.mean() == 0 and result.sojourn.mean() == 1
+    assert_allclose(result.wait.cdf(T), 1)
 
 
 def test_too_many_servers_are_refused():

@@ -79,6 +79,19 @@ def test_gradients_of_queues_under_jit_and_vmap(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["slots", "MAP/D/3", "BMAP/PH/2", "batch service"])
+def test_second_derivatives(name):
+    def mean(speed):
+        return QUEUES[name](jnp.stack([1.1, speed])).solve().wait.mean()
+
+    slope, h = jax.value_and_grad(mean), 1e-4
+    (_, slopes), (_, bends) = jax.jit(jax.vmap(lambda x: jax.jvp(slope, (x,), (1.0,))))(
+        1 + h * np.array([0, 1, -1])
+    )
+    assert_allclose(bends[0], (slopes[1] - slopes[2]) / (2 * h), rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_gradients_of_a_chain_under_jit_and_vmap():
     def measures(x):
         up, down = jnp.diag(jnp.array([0.0, 2 * x[0]])), x[1] * jnp.eye(2)

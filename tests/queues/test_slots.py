@@ -96,6 +96,14 @@ def test_queues_without_chance():
     assert_allclose([saturated.number.mean(), saturated.sojourn.mean()], [3, 12])
 
 
+def test_without_arrivals_a_sojourn_is_one_service():
+    silent, service = DiscreteMAP(C.sum(0), 0 * C[1]), DiscreteMAP(*S)
+    result = Queue(silent, service).solve()
+    assert result.number.mean() == 0 and result.wait.mean() == 0
+    assert_allclose(result.wait.sf(K), 0, atol=1e-100)
+    assert_allclose(result.sojourn.moment(2), service.moment(2))
+
+
 def test_refusals():
     arrivals, service = DiscreteMAP(*C), DiscreteMAP(*S)
     with pytest.raises(ValueError, match=r"counts slots.*continuous"):
