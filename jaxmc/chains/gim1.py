@@ -28,6 +28,11 @@ class GIM1Chain(Hessenberg):
     `A` is [A0, A1, ..., AN] or a low-rank form, and `B` is [B1, B2, ...], of any length. Level 0
     may have its own number of phases. Blocks that are left out make it reflect: C = A0, and Bi
     is the sum of the blocks after Ai.
+
+    Example:
+        >>> up_stay_down = np.reshape([0.3, 0.2, 0.5], (3, 1, 1))
+        >>> print(f"{jaxmc.GIM1Chain(up_stay_down).stationary().mean():.6f}")
+        1.500000
     """
 
     _FOR_R = True

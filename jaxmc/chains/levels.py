@@ -19,6 +19,11 @@ class LevelDistribution(Distribution):
 
     `head` holds the first vectors, padded with zeros, and `tail` all the rest, if there are any.
     Level n has `sizes[n]` phases, and the last size repeats.
+
+    Example:
+        >>> law = jaxmc.QBDChain(down=2.0, local=-3.0, up=1.0, continuous=True).stationary()
+        >>> print(law.pi0, f"{law.sf(9):.6f}")
+        [0.5] 0.000977
     """
 
     head: Float[Array, "b width"]

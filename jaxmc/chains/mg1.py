@@ -25,6 +25,11 @@ class MG1Chain(Hessenberg):
     `A` is [A0, A1, ..., AN] or a low-rank form, and `B` is [B1, B2, ...], of any length. Level 0
     may have its own number of phases. Blocks that are left out make it reflect: B0 = A0 + A1,
     Bi = A(i+1) and C = A0.
+
+    Example:
+        >>> down_stay_up = np.reshape([0.5, 0.2, 0.3], (3, 1, 1))
+        >>> print(f"{jaxmc.MG1Chain(down_stay_up).stationary().mean():.6f}")
+        1.500000
     """
 
     def _boundary(self, A: Any) -> tuple[Any, Any, Any]:

@@ -37,6 +37,11 @@ class QBDChain(Chain):
     `levels` makes the chain finite, with levels 0 to `levels - 1`. The last has the local block
     `top_local`, by default local + up. A low-rank form of the three blocks, in the order of an
     M/G/1-type chain, may stand for all of `down`, `local` and `up`.
+
+    Example:
+        >>> mm1 = jaxmc.QBDChain(down=2.0, local=-3.0, up=1.0, continuous=True)
+        >>> print(f"{mm1.stationary().mean():.6f}")
+        1.000000
     """
 
     boundary: Boundary

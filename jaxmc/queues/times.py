@@ -25,7 +25,13 @@ class Mixture(NamedTuple):
 
 
 class TimeDistribution(Distribution):
-    """The law of a wait or a sojourn."""
+    """The law of a wait or a sojourn, for the customers who are served.
+
+    Example:
+        >>> wait = jaxmc.Queue(jaxmc.poisson(1.0), jaxmc.exponential(2.0)).solve().wait
+        >>> print(f"{wait.mean():.4f} {wait.cdf(0.0):.4f}")
+        0.5000 0.5000
+    """
 
     average: Float[Array, ""]
 
