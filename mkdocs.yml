@@ -45,6 +45,11 @@ nav:
       - processes.md
       - queues.md
       - recipes.md
+      - general.md
+      - batches.md
+      - slots.md
+      - classes.md
+      - fluids.md
       - simulation.md
   - From a log:
       - planning.md
@@ -54,6 +59,7 @@ nav:
   - Chains:
       - equations.md
       - chains.md
+      - skips.md
       - migrating.md
   - Design:
       - optimisation.md
