@@ -1,19 +1,20 @@
 """Markov-modulated fluid with no upper bound, solved as a QBD.
 
-While the chain with generator Q is in phase i, the level moves at the rate r_i. Let every rising
-phase take an explicit step of 1 / theta in the level, and every other an implicit one:
+While the chain with generator Q is in phase i, the level moves at the rate r_i. Cut the level into
+steps of a + b, and let the phase change during the parts a and b of a step:
 
-    up = Q + theta r,  local = -theta r                  in the rows with r > 0
-    local = Q + theta r,  down = -theta r                in the others
+    up = a Q + r,    local = b Q - r        in the rows with r > 0
+    down = b Q - r,  local = a Q + r        in the others
 
-The block of this QBD's R from the rising phases to the others is then exact for the fluid: it is
-the density of the others for a unit density of the rising. Where all rates are 1 or -1, that is
-the solution Psi of the Riccati equation (Ramaswami, 1999). Rows are chosen by masks, so the signs
-may be traced, and a phase of rate 0 needs no treatment of its own.
+These are the blocks of a generator if a and b are small enough, and the longer the step, the sooner
+it is solved. The block of this QBD's R from the rising phases to the others is then exact for the
+fluid: it is the density of the others for a unit density of the rising. Where all rates are 1 or
+-1, that is the solution Psi of the Riccati equation (Ramaswami, 1999). Rows are chosen by masks, so
+the signs may be traced, and a phase of rate 0 needs no treatment of its own.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +29,8 @@ from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
 from jaxmc.status import Status
 
-# Theta exceeds the least value that works by this factor, so that rounding leaves no entry below 0.
-_MARGIN = 1.0625
+# A step is this share of the longest that works, so that rounding leaves no entry below 0.
+_MARGIN = 15 / 16
 
 
 class Unbounded(NamedTuple):
@@ -51,7 +52,8 @@ def densities(
 ) -> tuple[Float[Array, "n n"], Status]:
     """Entry (i, j): the density in phase j, which does not rise, for one in the rising phase i."""
     rises = drifts > 0
-    solution = solve_r(_as_qbd(rates, drifts, rises), continuous=True)
+    a, b = (_longest_step(rates, drifts, among) for among in (rises, ~rises))
+    solution = solve_r(_as_qbd(rates, drifts, rises, a, b), continuous=True)
     return jnp.where(rises[None], 0, solution.value), solution.status
 
 
@@ -91,8 +93,11 @@ def discounted_returns(
     needs a complex s, which `solve_r` would refuse, so this calls the step of cyclic reduction.
     """
     rises = np.arange(len(rates)) < rising
-    up, local, down = _as_qbd(rates, np.where(rises, 1, -1).astype(rates.dtype), rises)
-    small = epsilon(rates.dtype) * abs(down).max()
+    drifts = np.where(rises, 1, -1).astype(rates.dtype)
+    # With b = 0 the losses stay out of the block down, which is then real and nonnegative.
+    a = _longest_step(rates, drifts, rises)
+    (up, local, down), losses = _as_qbd(rates, drifts, rises, a, 0), a * losses
+    small = epsilon(rates.dtype)
 
     def unfinished(state: tuple[Array, Censored]) -> Array:
         count, chain = state
@@ -126,12 +131,17 @@ def _discounted_returns_jvp(
     )
 
 
-def _as_qbd(rates: Array, drifts: Array, rises: Bool[Array | np.ndarray, " n"]) -> Array:
+def _longest_step(rates: Array, drifts: Array, among: Bool[Array | np.ndarray, " n"]) -> Array:
+    """The most that a or b may be for the rows `among`, whose diagonal must stay above 0."""
+    rates, drifts = lax.stop_gradient((rates, drifts))
+    longest = jnp.where(among, abs(drifts / with_diagonal(rates).diagonal()), jnp.inf).min()
+    return _MARGIN * jnp.where(longest < jnp.inf, longest, 1)
+
+
+def _as_qbd(rates: Array, drifts: Array, rises: Any, a: Array, b: Array | int) -> Array:
     """The generator blocks up, local and down."""
-    Q = with_diagonal(rates)
-    least = jnp.where(rises, abs(lax.stop_gradient(Q.diagonal() / drifts)), 0).max()
-    theta = jnp.where(least > 0, _MARGIN * least, 1).astype(Q.dtype)
-    up = jnp.where(rises[:, None], Q + jnp.diag(theta * drifts), 0)
-    falls = jnp.where(rises, 0, -theta * drifts)
-    local = with_diagonal(jnp.where(rises[:, None], 0, Q), up.sum(1) + falls)
-    return jnp.stack([up, local, jnp.diag(falls)])
+    Q, rising = with_diagonal(rates), rises[:, None]
+    up = jnp.where(rising, a * Q + jnp.diag(drifts), 0)
+    down = jnp.where(rising, 0, b * Q - jnp.diag(drifts))
+    local = with_diagonal(jnp.where(rising, b, a) * Q, (up + down).sum(1))
+    return jnp.stack([up, local, down])

@@ -148,8 +148,9 @@ def _rules(generator: Any, inflow: Any, outflow: Any, *limit: Any) -> Iterator[c
 
 
 def _require_steady_flows(generator: np.ndarray, inflow: np.ndarray, outflow: np.ndarray) -> None:
-    require_steady_arrivals("generator", generator[None])
     lasting = closed_class(generator > 0, 0)
+    if not lasting.all():
+        require_steady_arrivals("generator", generator[None])
     for name, flow in (("inflow", inflow), ("outflow", outflow)):
         if not (lasting & (flow > 0)).any():
             raise ValueError(

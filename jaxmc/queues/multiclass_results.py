@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxmc.compiling import kernel
-from jaxmc.processes import PhaseType, normalized
+from jaxmc.processes import PhaseType, trusted
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.inverted import InvertedCount, InvertedTime
@@ -37,10 +37,11 @@ def solve_classes(
     arrivals: MarkedMAP, laws: tuple[PhaseType, ...], *, discipline: str, model: str
 ) -> dict[str, Any]:
     """The fields of a `MulticlassResult`, but for its model."""
+    arrivals, laws = trusted((arrivals, laws))
     given = first_failure(arrivals.status, *(law.status for law in laws))
     # A model is no more exact than its narrowest part.
     dtype = min((part.dtype for part in (arrivals, *laws)), key=lambda dtype: dtype.itemsize)
-    traffic = Traffic.of(*jax.tree.map(lambda x: x.astype(dtype), normalized((arrivals, laws))))
+    traffic = Traffic.of(*jax.tree.map(lambda x: x.astype(dtype), (arrivals, laws)))
     count, stable = len(laws), traffic.stable_classes()
     if discipline == "fcfs":
         (found, solved), needed = in_arrival_order(traffic), np.full(count, count)

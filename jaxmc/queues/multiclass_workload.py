@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxmc.arrays import sum_tolerance
 from jaxmc.chains.fluid import densities
-from jaxmc.linalg import sojourn_times, stationary_vector
+from jaxmc.linalg import inverse, sojourn_times, stationary_vector
 from jaxmc.processes import PhaseType
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.multiclass_passage import Ahead, Interruptions, Passage, Services
@@ -89,7 +89,9 @@ def in_arrival_order(traffic: Traffic) -> tuple[Found, Status]:
     nobody = Interruptions.none(traffic.blocks.sum(0))
 
     def of_class(k: Array) -> Found:
-        return _find(traffic, k, everyone, idle, 0, nobody, serving=None)[0]
+        ahead, turns = _ahead(traffic, k, everyone, idle, 0)
+        wait = ahead.beyond @ inverse(-ahead.K) @ ahead.seen.sum(1)
+        return Found(ahead, nobody, turns, wait, wait + traffic.means[k])
 
     return jax.vmap(of_class)(jnp.arange(len(traffic.rates))), status
 
@@ -98,23 +100,29 @@ def by_priority(traffic: Traffic, *, preemptive: bool) -> tuple[Found, Status]:
     """Strict priority. An overloaded class gets finite numbers that mean nothing."""
     classes, stable = jnp.arange(len(traffic.rates), dtype=jnp.int32), traffic.stable_classes()
     workloads, statuses = lax.map(lambda k: _workload(traffic, jnp.minimum(k + 1, stable)), classes)
-    generator, m = traffic.blocks.sum(0), len(traffic.phases)
-    serving = None if preemptive else Interruptions.none(generator)
+    m = len(traffic.phases)
     if not preemptive:
         idle, backlog = _when_all_are_gone(traffic, jax.tree.map(lambda x: x[-1], workloads))
 
     def of_class(lower: Array, k: Array) -> tuple[Array, Found]:
         own = jax.tree.map(lambda x: x[k], workloads)
+        empty = _idle(traffic, own, jnp.minimum(k + 1, stable)) if preemptive else idle
+        ahead, turns = _ahead(traffic, k, own, empty, lower)
         # Class 0 has no starts above it, so the Psi that it gets from the far end is never used.
         higher = Interruptions(*traffic.split(jnp.minimum(k, stable)), workloads.returns[k - 1])
+        # Only a service that can be interrupted has a mean that is not known already.
+        service = traffic.alphas[k] if preemptive else None
+        eye = jnp.eye(m, dtype=lower.dtype)
+        wait, served = Passage(ahead, traffic.services, higher, None, service, eye).stages(None, 1)
+        begins = ahead.atom + wait.ends[0]
+        in_service = traffic.means[k] if served is None else begins @ served.lasts[0]
+        found = Found(ahead, higher, turns, wait.lasts[0], wait.lasts[0] + in_service)
         if preemptive:
-            empty = _idle(traffic, own, jnp.minimum(k + 1, stable))
-            return lower, _find(traffic, k, own, empty, 0, higher, serving)[0]
-        found, begins = _find(traffic, k, own, idle, lower, higher, serving)
-        begins = jnp.where(k < stable, begins, jnp.where(k == stable, backlog, 0))
-        return lower + jnp.kron(traffic.alphas[k], begins), found
+            return lower, found
+        flow = jnp.where(k < stable, traffic.rates[k] * begins, jnp.where(k == stable, backlog, 0))
+        return lower + jnp.kron(traffic.alphas[k], flow), found
 
-    nothing = jnp.zeros(m * traffic.alphas.shape[1], generator.dtype)
+    nothing = jnp.zeros(m * traffic.alphas.shape[1], traffic.phases.dtype)
     _, found = lax.scan(of_class, nothing, classes, reverse=True)
     return found, Status(statuses.code.max())
 
@@ -149,33 +157,20 @@ def _when_all_are_gone(traffic: Traffic, workload: Interruptions) -> tuple[Array
     return jnp.where(overloaded, 0, shares), jnp.where(overloaded, shares / traffic.means[k], 0)
 
 
-def _find(
-    traffic: Traffic,
-    k: Array,
-    workload: Interruptions,
-    idle: Float[Array, " m"],
-    lower: Float[Array, " n"] | int,
-    waiting: Interruptions,
-    serving: Interruptions | None,
-) -> tuple[Found, Float[Array, " m"]]:
-    """What class k finds of `workload`, and the rates at which it begins service, by phase.
+def _ahead(
+    traffic: Traffic, k: Array, workload: Interruptions, idle: Array, lower: Array | int
+) -> tuple[Ahead, Float[Array, "n n"]]:
+    """What class k finds of `workload`, and K less T.
 
     `lower` holds the rates at which services of lower classes start the workload from 0.
     """
-    D, rate, m = traffic.blocks[k + 1], traffic.rates[k], len(idle)
-    work, F, Psi = traffic.services.beside(m), workload.starts, workload.returns
+    D, rate = traffic.blocks[k + 1], traffic.rates[k]
+    work, F, Psi = traffic.services.beside(len(idle)), workload.starts, workload.returns
     turns = Psi @ F
-    ahead = Ahead(
+    return Ahead(
         atom=idle @ D / rate,
         start=(idle @ F + lower) / rate,
         beyond=(traffic.phases @ F + lower) @ work.times / rate,
         K=work.T + turns,
         seen=Psi @ D,
-    )
-    # Only a service that can be interrupted has a mean that is not known already.
-    service = traffic.alphas[k] if serving is None and waiting.starts.size else None
-    eye = jnp.eye(m, dtype=D.dtype)
-    wait, served = Passage(ahead, traffic.services, waiting, serving, service, eye).stages(None, 1)
-    begins = ahead.atom + wait.ends[0]
-    in_service = traffic.means[k] if served is None else begins @ served.lasts[0]
-    return Found(ahead, waiting, turns, wait.lasts[0], wait.lasts[0] + in_service), rate * begins
+    ), turns

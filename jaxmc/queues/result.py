@@ -1,18 +1,16 @@
 """What solving a queue gives."""
 
-import html
-
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.distribution import show
-from jaxmc.pytree import Pytree, static
+from jaxmc.pytree import static
+from jaxmc.queues.summary import Summary
 from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import Status, holds_numbers
+from jaxmc.status import Status
 
 
-class QueueResult(Pytree):
+class QueueResult(Summary):
     """The steady state of a queue.
 
     Attributes:
@@ -48,41 +46,18 @@ class QueueResult(Pytree):
     terms: int | None = static()
     abandon_probability: Float[Array, ""] | float = 0.0
 
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether the solve succeeded."""
-        return self.status.ok
+    def _title(self) -> str:
+        return f"{self.model} queue"
 
-    def __repr__(self) -> str:
-        title, rows = self._summary()
-        return "\n".join([title, *(f"  {name:<18}{value}" for name, value in rows)])
-
-    def _repr_html_(self) -> str:
-        title, rows = self._summary()
-        cells = "".join(
-            f'<tr><th style="text-align: left">{name}</th><td>{html.escape(value)}</td></tr>'
-            for name, value in rows
-        )
-        return f"<table><caption>{html.escape(title)}</caption>{cells}</table>"
-
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        title = f"{self.model} queue"
-        if not holds_numbers(self):
-            return title, [("status", repr(self.status.code))]
+    def _rows(self) -> dict[str, str]:
         values = {
             "load": self.load,
             "utilization": self.utilization,
             "throughput": self.throughput,
             "loss probability": self.loss_probability,
+            **({"abandoning": self.abandon_probability} if "+" in self.model else {}),
             "mean number": self.number.mean(),
             "mean wait": self.wait.mean(),
             "mean sojourn": self.sojourn.mean(),
         }
-        rows = [(name, show(value)) for name, value in values.items()]
-        if "+" in self.model:
-            rows.insert(4, ("abandoning", show(self.abandon_probability)))
-        failed = jnp.ravel(self.status.code)[~jnp.ravel(self.converged)]
-        if len(failed) > 0:
-            share = f"{len(failed)} of {self.load.size} failed. " if self.load.ndim else ""
-            rows.append(("status", f"{share}{Status(failed[0])}"))
-        return title, rows
+        return {name: show(value) for name, value in values.items()}
