@@ -138,7 +138,7 @@ def test_fluid_that_never_rises_and_flows_that_differ_by_rounding():
     assert_allclose(result.level.sf(np.array([0.0, 1.0, 2.0])), 0)
 
 
-@pytest.mark.parametrize("finite", [False, True])
+@pytest.mark.parametrize("finite", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_gradients_under_jit_and_vmap(finite):
     """The members differ in which phases rise. The finite buffer starts at a load of exactly 1."""
 

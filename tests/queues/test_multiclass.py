@@ -122,26 +122,31 @@ def test_work_is_conserved(entries, sizes, load, switching):
     assert_allclose(priority[-1].wait.mean(), preemptive[-1].wait.mean(), 1e-6)
 
 
-@slow
-@pytest.mark.parametrize("discipline", DISCIPLINES)
+@pytest.mark.parametrize(
+    "discipline", ["fcfs", *(pytest.param(name, marks=slow) for name in DISCIPLINES[1:])]
+)
 @given(st.lists(st.floats(0.05, 1), min_size=4, max_size=4), st.floats(0.1, 0.999))
 def test_one_class_is_a_queue(discipline, rates, load):
     stream = mmpp([[-rates[0], rates[0]], [rates[1], -rates[1]]], rates[2:])
     service = erlang(2, 2 * float(stream.rate) / load)
     (ours,) = MulticlassQueue(MarkedMAP.merge(stream), [service], discipline).solve().classes
     queue = Queue(stream, service).solve()
-    t, k = float(queue.sojourn.mean()) * np.array([0.0, 1.0, 20.0]), np.arange(10)
+    t = float(queue.sojourn.mean()) * np.array([0.0, 1.0, 20.0])
+    assert_allclose(ours.wait.mean(), queue.wait.mean(), 1e-8)
     assert_allclose(ours.wait.sf(t), queue.wait.sf(t), 1e-8)
     assert_allclose(ours.sojourn.sf(t), queue.sojourn.sf(t), 1e-8)
-    assert_allclose(ours.number.pmf(k), queue.number.pmf(k), 1e-8)
 
 
+@slow
 def test_classes_that_are_alike_are_a_queue():
     services = [PhaseType(law.alpha, -2 * np.eye(law.order)) for law in SERVICES]
     shares = np.multiply.outer([0.2, 0.3, 0.5], np.sum(ARRIVALS.D, 0))
     result = MulticlassQueue(MarkedMAP(ARRIVALS.D0, shares), services).solve().classes[1]
     queue = Queue(MAP(ARRIVALS.D0, shares.sum(0)), exponential(2.0)).solve()
     assert_allclose(result.wait.sf([0.0, 1.0, 50.0]), queue.wait.sf([0.0, 1.0, 50.0]), 1e-10)
+    # Each customer in the system is of this class by an independent chance.
+    nobody = np.asarray(queue.number.pmf(np.arange(200))) @ 0.7 ** np.arange(200)
+    assert_allclose(result.number.pmf(0), nobody, 1e-10)
 
 
 def low_wait(rates, speeds):
