@@ -48,7 +48,7 @@ class TimeDistribution(Distribution):
         return self._curve(self._real(t, "t"), which=0)
 
     def sf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """P(X > t), with relative accuracy however small it is."""
+        """P(X > t). Small values keep their relative accuracy, unless a transform is inverted."""
         return self._curve(self._real(t, "t"), which=1)
 
     def _mixture(self) -> Mixture:

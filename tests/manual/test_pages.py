@@ -22,14 +22,12 @@ TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
 
 # Code that runs before each fragment of a page.
 GIVEN = {
-    "equations.md": "blocks = A",
     "fitting.md": "key = jax.random.key(1)",
     "queues.md": "queue = jaxmc.Queue(jaxmc.poisson(0.5), jaxmc.Deterministic(1.0))",
     "sweeps.md": "rank, function, points = 0, jax.numpy.square, np.arange(3.0)",
 }
 # Sizes in fragments, and what the tests run in their place.
 SMALLER = {
-    "rank=10": "rank=2",
     "intervals, 6, key=key": "intervals, 2, key=key, starts=4, max_steps=10",
     "[0.3, 0.5, 0.7, 0.8]": "[0.5]",
     "[0.4, 0.6, 0.75]": "[0.4]",
