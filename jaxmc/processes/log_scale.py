@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import log_ndtr, ndtri
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmc.processes import checks
 from jaxmc.processes.general import Unbounded, both_tails, margin, power_at_zero
 from jaxmc.processes.law import Curves
+from jaxmc.processes.special import log_normal_tail
 
 # Halvings that pin down a float64.
 _BISECTIONS = 60
@@ -140,7 +141,7 @@ class LogNormal(_LogScale):
 
     @staticmethod
     def _log_tails(z: Array) -> dict[str, Array]:
-        return both_tails(log_ndtr(jnp.where(z > 0, -z, z), series_order=8), z > 0)
+        return both_tails(log_normal_tail(jnp.where(z > 0, z, -z)), z > 0)
 
     @staticmethod
     def _standard_quantile(q: Array, upper: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Poisson probabilities and the incomplete gamma function, with derivatives of every order."""
+"""Poisson probabilities, and the tails of the normal and gamma laws, to every derivative."""
 
 import math
 
@@ -40,6 +40,18 @@ def log_fall(n: Array, x: Array) -> Array:
 def log_poisson(n: Array, x: Array) -> Array:
     """log(x^n exp(-x) / n!), for real n >= 0 and x > 0."""
     return log_peak(n) + log_fall(n, x)
+
+
+def log_normal_tail(z: Array) -> Array:
+    """log P(Z > z) for a standard normal Z and z >= 0. JAX's own takes far longer to compile."""
+    # Shortly before the tail underflows, its asymptotic series has reached rounding.
+    is_far = z > math.sqrt(-1.5 * math.log(jnp.finfo(z.dtype).tiny))
+    near, far = jnp.where(is_far, 0, z), jnp.where(is_far, z, 10)
+    series: Array | float = 1.0
+    for odd in (9, 7, 5, 3, 1):
+        series = 1 - odd * series / far**2
+    factor = jnp.where(is_far, series / far / math.sqrt(2 * math.pi), lax.erfc(near / 2**0.5) / 2)
+    return jnp.log(factor) - jnp.where(is_far, far**2 / 2, 0)
 
 
 def gamma_tail_ratio(a: Array, x: Array, upper: Array) -> Array:

@@ -51,6 +51,10 @@ def test_logarithms_outlive_underflow_and_an_overflowing_moment_is_inf():
     exact = mpmath.log(mpmath.gammainc(2.5, 1e4, regularized=True))
     assert_allclose(measures(Gamma(2.5, 1.0), t)[0]["logsf"][:2], [float(exact), -np.inf], 1e-13)
     assert_allclose(measures(Weibull(2.0, 1.0), t)[0]["logsf"][:2], [-1e8, -np.inf], 1e-13)
+    far = np.exp([30, 32, 33, 40, 100, 500, np.inf])
+    assert_allclose(
+        measures(LogNormal(0.0, 1.0), far)[0]["logsf"], stats.lognorm(1).logsf(far), 1e-14
+    )
     moments, var = measures(LogNormal(0.0, 20.0), t)[3:]
     assert_allclose([*moments, var], [1, np.exp(200), np.inf, np.inf], 1e-13)
 
