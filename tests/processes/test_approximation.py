@@ -22,7 +22,7 @@ def moments_of(law, count):
         ([1, 4, 30], 2),
         ([1, 3], 2),
         ([stats.gamma(0.5).moment(k) for k in range(1, 5)], 3),
-        ([stats.lognorm(0.7).moment(k) for k in range(1, 6)], 9),
+        (np.exp((0.7 * np.arange(1, 6)) ** 2 / 2), 9),
     ],
 )
 def test_from_moments(moments, order):
