@@ -3,9 +3,10 @@
 from jaxmc.processes.arrivals import BMAP, MAP, mmpp, poisson, renewal, superposition
 from jaxmc.processes.deterministic import Deterministic
 from jaxmc.processes.empirical import Empirical
+from jaxmc.processes.families import coxian, erlang, exponential, hyperexponential
 from jaxmc.processes.gamma import Gamma
 from jaxmc.processes.log_scale import LogNormal, Weibull
-from jaxmc.processes.phase_type import PhaseType, coxian, erlang, exponential, hyperexponential
+from jaxmc.processes.phase_type import PhaseType
 from jaxmc.processes.process import normalized, trusted
 from jaxmc.processes.uniform import Uniform
 

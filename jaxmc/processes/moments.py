@@ -12,16 +12,41 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import namespace, sum_tolerance
+from jaxmc.arrays import namespace, sum_tolerance, whole_number
 from jaxmc.processes import checks
+from jaxmc.status import is_traced
 
 # Each moment costs the construction one or two digits.
-MOST_MOMENTS = 9
+_MOST_MOMENTS = 9
+# Four stages reach squared coefficients of variation down to 1/4, at little cost in phases.
+_USUAL_STAGES = 4
 # Halvings that pin down the logarithm of a float64.
 _BISECTIONS = 64
 
 
-def fewest_stages(moments: np.ndarray, *, may_shorten: bool) -> tuple[int, int]:
+def moments_and_stages(moments: Any, stages: int | None) -> tuple[Any, int]:
+    """The checked moments that are to be matched, and the stages of each branch."""
+    (moments,) = checks.real_arrays(moments=moments)
+    if moments.ndim != 1 or not 1 <= len(moments) <= _MOST_MOMENTS:
+        raise ValueError(
+            f"moments must be a vector of 1 to {_MOST_MOMENTS} numbers, E[X], E[X^2], ...; "
+            f"got shape {moments.shape}"
+        )
+    checks.require(checks.positive, moments=moments)
+    is_concrete, count = not is_traced(moments), len(moments)
+    known = moments if is_concrete else lax.stop_gradient(moments)
+    least = 1
+    if not is_traced(known) and (is_concrete or stages is None):
+        least, count = _fewest_stages(np.asarray(known), may_shorten=is_concrete)
+    if stages is None:
+        stages = _USUAL_STAGES if is_traced(known) and count > 1 else least
+    if whole_number("stages, for these moments,", stages, least) > least:
+        count = len(moments)
+    checks.phase_count("the order", stages * ((count + 2) // 2))
+    return moments[:count], int(stages)
+
+
+def _fewest_stages(moments: np.ndarray, *, may_shorten: bool) -> tuple[int, int]:
     """The least n that reaches `moments`, and how many of them it takes to determine the rest.
 
     An Erlang law needs only its mean. That is used if `may_shorten`, since the mixture then has

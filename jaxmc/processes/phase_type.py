@@ -1,4 +1,4 @@
-"""Phase-type laws, and the usual families among them."""
+"""Phase-type laws, and the ways to make one that stands for another law."""
 
 import math
 from collections.abc import Iterator
@@ -17,15 +17,12 @@ from jaxmc.processes import checks
 from jaxmc.processes.absorption import AbsorptionTime
 from jaxmc.processes.approximation import MOST_PHASES, closest_stages
 from jaxmc.processes.law import Law
-from jaxmc.processes.moments import MOST_MOMENTS, erlang_mixture, fewest_stages
+from jaxmc.processes.moments import erlang_mixture, moments_and_stages
 from jaxmc.processes.normalizing import probabilities, sub_generator
 from jaxmc.processes.paths import jumps_to
 from jaxmc.processes.process import measure
 from jaxmc.processes.sampling import simulate
 from jaxmc.status import is_traced
-
-# Four stages reach squared coefficients of variation down to 1/4, at little cost in phases.
-_USUAL_STAGES = 4
 
 
 class PhaseType(AbsorptionTime):
@@ -92,24 +89,8 @@ class PhaseType(AbsorptionTime):
             >>> jaxmc.PhaseType.from_moments([1.0, 4.0, 30.0]).order
             2
         """
-        (moments,) = checks.real_arrays(moments=moments)
-        if moments.ndim != 1 or not 1 <= len(moments) <= MOST_MOMENTS:
-            raise ValueError(
-                f"moments must be a vector of 1 to {MOST_MOMENTS} numbers, E[X], E[X^2], ...; "
-                f"got shape {moments.shape}"
-            )
-        checks.require(checks.positive, moments=moments)
-        is_concrete, count = not is_traced(moments), len(moments)
-        known = moments if is_concrete else lax.stop_gradient(moments)
-        least = 1
-        if not is_traced(known) and (is_concrete or stages is None):
-            least, count = fewest_stages(np.asarray(known), may_shorten=is_concrete)
-        if stages is None:
-            stages = _USUAL_STAGES if is_traced(known) and count > 1 else least
-        if whole_number("stages, for these moments,", stages, least) > least:
-            count = len(moments)
-        checks.phase_count("the order", stages * ((count + 2) // 2))
-        return _from_moments(moments[:count], stages=stages)
+        moments, stages = moments_and_stages(moments, stages)
+        return _from_moments(moments, stages=stages)
 
     @classmethod
     def approximate(cls, law: Law, order: int) -> "PhaseType":
@@ -169,74 +150,12 @@ class PhaseType(AbsorptionTime):
         return self._with(T=self.T / factor)
 
 
-def exponential(rate: ArrayLike) -> PhaseType:
-    """The exponential law with mean 1 / rate.
-
-    Example:
-        >>> jaxmc.exponential(2.0)
-        PhaseType(alpha=[1], T=[[-2]])
-    """
-    return erlang(1, rate)
-
-
-def erlang(k: int, rate: ArrayLike) -> PhaseType:
-    """The sum of `k` exponential stages, each with this `rate`. The mean is k / rate.
-
-    Example:
-        >>> print(jaxmc.erlang(2, 4.0).mean())
-        0.5
-    """
-    return _erlang(checks.scalar("rate", rate, checks.positive), k=checks.phase_count("k", k))
-
-
-def hyperexponential(probabilities: Any, rates: Any) -> PhaseType:
-    """An exponential time whose rate is `rates[i]` with probability `probabilities[i]`.
-
-    Example:
-        >>> print(jaxmc.hyperexponential([0.5, 0.5], [1.0, 0.25]).mean())
-        2.5
-    """
-    probabilities, rates = checks.real_arrays(probabilities=probabilities, rates=rates)
-    m = checks.order_of("rates", rates, 1)
-    checks.require_shape("probabilities", probabilities, (m,), f"{m} numbers, one for each rate")
-    checks.require(checks.probability_vector, probabilities=probabilities)
-    checks.require(checks.positive, rates=rates)
-    return _parallel(probabilities, rates)
-
-
-def coxian(rates: Any, continuation: Any) -> PhaseType:
-    """Exponential stages in series; stage i + 1 follows with probability `continuation[i]`.
-
-    Example:
-        >>> print(jaxmc.coxian([1.0, 2.0], [0.5]).mean())
-        1.25
-    """
-    rates, continuation = checks.real_arrays(rates=rates, continuation=continuation)
-    m = checks.order_of("rates", rates, 1)
-    meaning = f"a vector of length {m - 1}, one probability for each stage but the last"
-    checks.require_shape("continuation", continuation, (m - 1,), meaning)
-    checks.require(checks.positive, rates=rates)
-    checks.require(_is_probability, continuation=continuation)
-    return _series(rates, continuation)
-
-
 @checks.builder
-def _series(rates: Any, continuation: Any) -> PhaseType:
+def in_series(rates: Any, continuation: Any) -> PhaseType:
+    """The Coxian law of arrays that need no more checks than those of `PhaseType`."""
     xp = namespace(rates, continuation)
     T = xp.diag(rates[:-1] * continuation, 1) - xp.diag(rates)
     return PhaseType(np.eye(1, len(rates), dtype=rates.dtype)[0], T)
-
-
-@checks.builder
-def _parallel(weights: Any, rates: Any) -> PhaseType:
-    return PhaseType(weights, namespace(rates).diag(-rates))
-
-
-@checks.builder
-def _erlang(rate: Any, *, k: int) -> PhaseType:
-    stages = np.eye(k, k=1, dtype=rate.dtype) - np.eye(k, dtype=rate.dtype)
-    alpha = np.eye(1, k, dtype=rate.dtype)[0]
-    return PhaseType._unchecked(alpha=checks.frozen(alpha), T=checks.frozen(rate * stages))
 
 
 @checks.builder
@@ -245,13 +164,14 @@ def _two_moments(mean: Any, scv: Any, *, k: int) -> PhaseType:
     mean, scv = checks.real_arrays(mean=mean, scv=scv)
     p = checks.spoiled(is_reached, 2 / (k * k * scv - k + 2))
     factors = namespace(p).where(np.arange(k) == k - 1, p, 1)
-    return _series(k / mean * factors, factors[1:])
+    return in_series(k / mean * factors, factors[1:])
 
 
 @kernel
 def _from_moments(moments: Array, *, stages: int) -> PhaseType:
     weights, rates = erlang_mixture(moments, stages)
-    branch = erlang(stages, np.ones((), moments.dtype))
+    ones = np.ones(stages, moments.dtype)
+    branch = in_series(ones, ones[1:])
     return PhaseType(jnp.kron(weights, branch.alpha), jnp.kron(jnp.diag(rates), branch.T))
 
 
@@ -259,7 +179,7 @@ def _from_moments(moments: Array, *, stages: int) -> PhaseType:
 def _approximate(law: Law, *, order: int) -> PhaseType:
     mean = law._mean()
     if order == 1:
-        return exponential(1 / mean)
+        return in_series(1 / mean[None], np.ones(0, mean.dtype))
     law = law._stretched(1 / mean)
     scv = law._var()
     plain = _two_moments(jnp.ones_like(scv), jnp.maximum(scv, 1 / order), k=order)
@@ -267,7 +187,7 @@ def _approximate(law: Law, *, order: int) -> PhaseType:
     if order == 2:
         return plain._stretched(mean)
     stages, is_found = closest_stages(law, order)
-    T = jnp.where(is_found, _series(stages.rates, stages.continuation).T, plain.T)
+    T = jnp.where(is_found, in_series(stages.rates, stages.continuation).T, plain.T)
     return plain._with(T=T)._stretched(mean)
 
 
@@ -277,10 +197,6 @@ def _with_slack(scv: Any) -> Any:
 
 def _reaches(k: int, scv: Any) -> Any:
     return k * _with_slack(scv) >= 1
-
-
-def _is_probability(name: str, array: Any) -> checks.Rule:
-    return checks.entry_rule(name, array, (array >= 0) & (array <= 1), "it must be a probability")
 
 
 def _rules(alpha: Any, T: Any) -> Iterator[checks.Rule]:
