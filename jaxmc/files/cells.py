@@ -40,10 +40,8 @@ MOMENT = re.compile(
     rf"(?:(?(day)(?:[T:_]|,? +(?:@ |at )?|(?<=\d{{8}})))(?P<clock>{_CLOCK})"
     rf"(?:\s?(?P<half>[AaPp])(?:[Mm]|\.[Mm]\.))?(?: ?(?P<zone>{_ZONE}))?)?(?<=[\w.])\]?"
 )
-# In a cell of its own, a moment may also end in its year, or in the name of its offset.
-MOMENT_CELL = re.compile(
-    rf"{MOMENT.pattern}(?:(?<=[-+]\d{{4}}) [A-Z]{{3,5}}|(?(clock) (?P<year>\d{{4}})\]?|(?!)))?"
-)
+# In a cell of its own, a moment may also end in its year.
+MOMENT_CELL = re.compile(rf"{MOMENT.pattern}(?(clock)(?: (?P<year>\d{{4}})\]?)?)")
 MISSING = re.compile(r"(?i:[-+]?(?:nan|nat|inf|infinity)|n/?a|null|none|#n/a|#[\w/]+[!?])")
 
 
@@ -71,7 +69,7 @@ def quote(cell: str) -> str:
     return repr(cell if len(cell) <= 40 else cell[:37] + "...")
 
 
-def unreadable(cell: str, place: str, wanted: str) -> ValueError:
+def unreadable(cell: str, wanted: str) -> ValueError:
     """The complaint about a cell that does not hold what its neighbours hold."""
     found = quote(cell) if cell else "an empty cell"
-    return ValueError(f"{place}: expected {wanted}, found {found}; correct it or delete the row")
+    return ValueError(f"expected {wanted}, found {found}; correct it or delete the row")

@@ -108,8 +108,6 @@ def write_bytes(path: PathLike, data: bytes) -> None:
 
 def _decode_legacy(data: bytes) -> str:
     """Text in a Windows code page, or in UTF-8 with some bytes pasted in from one."""
-    if data.decode("utf-8", "ignore").isascii():
-        return data.decode("cp1252", "replace")
     return re.sub(
         "[\udc80-\udcff]+",
         lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),

@@ -26,7 +26,8 @@ def plain_numbers(
     if (i := fitting[mark]) < len(cells):
         wanted = f"a number with the decimal mark {mark!r}"
         is_number = kind_of(cells[i]) is Kind.NUMBER
-        raise unreadable(cells[i], locate(i), wanted if is_number else "a finite number")
+        fault = unreadable(cells[i], wanted if is_number else "a finite number")
+        raise ValueError(f"{locate(i)}: {fault}")
     # A point groups thousands only in the countries whose spreadsheets write semicolons.
     doubtful = re.search("[.,]" if separator == ";" else ",", text)
     if doubtful and fitting.get(_OTHER_MARK[mark]) == len(cells):

@@ -11,12 +11,12 @@ _LINE = re.compile(r".*\n|.+")
 # Between spaces, a date and its time are one cell, and so is quoted text.
 _WORD = re.compile(
     r'"(?P<quoted>(?:[^"\\]|\\.)*+|[^"]*)"(?!\S)'
+    rf"|{WEEKDAY} {YEARLESS_DAY} [\d:.]+(?: [A-Z]{{3,4}})? (?:19|20)\d\d(?!\S)"
     rf"|(?!(?:{WEEKDAY} )?{YEARLESS_DAY})(?:{MOMENT.pattern})(?!\S)|[^ \t\n]+"
 )
 # What begins a line that holds no data.
 COMMENT = "|".join(
     [
-        r"#Fields:",
         rf"(?=[#%])(?!{MISSING.pattern})[#%]+",  # A spreadsheet's #N/A is a missing value.
         r"//|```.*|sep=.$",
         r"[+|: ]*[-=]{3}[-+|=: ]*$|\(\d+ rows?\)$",  # The rules and footer of a printed table.
@@ -31,10 +31,10 @@ class Row(NamedTuple):
     is_comment: bool
 
 
-def split_rows(text: str, separator: str, *, strict: bool = True, first: int = 1) -> Iterator[Row]:
+def split_rows(text: str, separator: str, *, strict: bool = True) -> Iterator[Row]:
     """The rows that are not blank. A space as the separator stands for any run of blanks."""
     lines = (match[0] for match in _LINE.finditer(text))
-    for number, line in (numbered := enumerate(lines, first)):
+    for number, line in (numbered := enumerate(lines, 1)):
         comment = _COMMENT.match(line)
         line = line[comment.end() :] if comment else line
         if separator == " ":

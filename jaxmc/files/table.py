@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import itertools
 import re
 from collections.abc import Iterator
 
@@ -44,16 +43,23 @@ class Table:
         """Whether the first column alone has no name, like the index of a data frame."""
         return [name == "" for name in self.names] == [True] + [False] * (len(self.kinds) - 1)
 
-    def rows(self) -> Iterator[Row]:
-        """The rows of data, without comments, repeated headers or a last row of totals."""
-        rows = (
-            row
-            for row in split_rows(self.text, self.separator)
-            if row.line >= self.first_line and not row.is_comment and row.cells != self.names
-        )
-        for row, following in itertools.pairwise(itertools.chain(rows, [None])):
-            if row and (following or not self.is_summary(row)):
-                yield row
+    def rows(self, skipped: collections.Counter[str] | None = None) -> Iterator[Row]:
+        """The rows of data. Repeated headers and a last row of totals are counted in `skipped`."""
+        skipped = collections.Counter() if skipped is None else skipped
+        last = None
+        for row in split_rows(self.text, self.separator):
+            if row.line < self.first_line or row.is_comment:
+                continue
+            if row.cells == self.names:
+                skipped["repeated header"] += 1
+                continue
+            if last:
+                yield last
+            last = row
+        if last and self.is_summary(last):
+            skipped["totals"] += 1
+        elif last:
+            yield last
 
     def is_summary(self, row: Row) -> bool:
         """Whether a last row holds totals."""

@@ -6,6 +6,9 @@ from jaxmc.files.log import Floats, Log
 from jaxmc.files.logs.assembly import read
 from jaxmc.files.logs.options import Options
 
+# Reading takes up to 600 bytes of memory a line, so this many stay within 4 GB.
+MAX_LINES = 5_000_000
+
 
 def read_trace(
     path: PathLike,
@@ -50,19 +53,7 @@ def read_trace(
         ...     jaxmc.read_trace(path)
         array([ 2., 58.])
     """
-    options = Options(
-        column=column,
-        kind=kind,
-        unit=unit,
-        start=start,
-        ties=ties,
-        dayfirst=dayfirst,
-        timezone=timezone,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-    )
-    return read(path, options, with_service=False).intervals
+    return read(Options(**locals(), max_lines=MAX_LINES), with_service=False).intervals
 
 
 def read_log(
@@ -108,21 +99,4 @@ def read_log(
         >>> log.intervals, log.service_times
         (array([2.]), array([0.25, 1.5 ]))
     """
-    options = Options(
-        service_column=service_column,
-        class_column=class_column,
-        service_unit=service_unit,
-        start_column=start_column,
-        end_column=end_column,
-        column=column,
-        kind=kind,
-        unit=unit,
-        start=start,
-        ties=ties,
-        dayfirst=dayfirst,
-        timezone=timezone,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-    )
-    return read(path, options, with_service=True)
+    return read(Options(**locals(), max_lines=MAX_LINES), with_service=True)

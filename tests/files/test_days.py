@@ -24,9 +24,11 @@ def lines(text):
         ("240513 9:00:00 / 240513 9:00:05 / 240514 9:00:00 / 240514 9:00:01", {}, [5, DAY - 5, 1]),
         ("date / 20240131 / 20240201", {}, [DAY]),
         ("24/01/13 / 24/01/14", {"dayfirst": False}, [DAY]),
-        ("Feb 28 10:00:00 up / Feb 29 10:00:00 went down / Mar  1 10:00:00 up", {}, [DAY, DAY]),
+        ("Feb 29 10:00:00 up / Feb 29 10:00:05 went down / Feb 29 10:00:07 up", {}, [5, 2]),
         ("30 Sept 2024 / 1 October 2024 / 2nd Oct. 2024", {"separator": ","}, [DAY, DAY]),
         ("day,time / Mon,9:00:00 / Mon,9:00:05", {}, [5]),
+        ("time,days_late / 9:00:00,3 / 9:00:05,1", {}, [5]),
+        ("May 13 09:00:00 2001 / May 13 09:00:05 1999 / May 13 09:00:06 2", {}, [5, 1]),
         ("25:00:00 / 49:00:00", {}, [DAY]),
         ("2016-12-31 23:59:59 / 2016-12-31 23:59:60", {}, [1]),
         ("gap / 23:00:00 / 0:00:01", {}, [DAY - 3600, 1]),
@@ -41,7 +43,7 @@ def test_dates_apart_from_their_times(saved, text, options, expected):
     [
         ("time / 7:28:20 / 8:07:36 / 9:15:08 / 7:25:00 / 8:17:11", "line 5: .*another day"),
         ("entry / 9:00:00 / 16:00:00 / 8:00:00 / 15:00:00 / 9:30:00", "line 4: .*another day"),
-        ("time / 10:00:00 / 10:00:10 / 10:00:20 / 10:00:01 / 10:00:19", "line 5: .*another day"),
+        ("time / 10:00:00 / 10:10:00 / 10:20:00 / 10:01:00 / 10:19:00", "line 5: .*another day"),
         ("day,time / 1,9:00:00 / 2,10:00:00", "line 3: '2' begins another day"),
         ("Mon,9:00:00 / Tue,10:00:00", "line 2: 'Tue' begins another day"),
         ("date,entry / 45425,9:00:00 / 45426,10:00:00", "line 3: '45426' begins another day"),
@@ -65,10 +67,28 @@ def test_days_are_never_overlaid_nor_impossible_times_read(saved, text, message)
         read_trace(saved(lines(text)))
 
 
-def test_times_of_day_may_be_written_a_little_late(saved):
+def _clocks(seconds):
+    return "\n".join(["time", *pd.to_datetime(seconds, unit="s").strftime("%H:%M:%S")])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("count", "lateness"), [(5, 100), (50, 300), (2000, 600), (2000, 1500)])
+def test_one_day_in_order_of_completion_is_sorted(saved, seed, count, lateness):
+    random = np.random.default_rng(seed)
+    times = 8 * 3600 + random.integers(1, 30, count).cumsum()
+    written = times[np.argsort(times + random.exponential(lateness, count))]
     with pytest.warns(UserWarning, match="sorted"):
-        gaps = read_trace(saved(lines("time / 9:00:00 / 9:00:31 / 9:00:30 / 9:01:00")))
-    assert gaps.tolist() == [30, 1, 29]
+        assert read_trace(saved(_clocks(written)), kind="timestamps").tolist() == [*np.diff(times)]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("count", [4, 30, 1000])
+@pytest.mark.parametrize("hours", [[(9, 17)] * 3, [(7, 8)] * 2, [(15, 24), (0, 9)], [(0, 24)] * 2])
+def test_several_days_are_refused(saved, hours, count, step):
+    random = np.random.default_rng(0)
+    days = [np.sort(random.integers(3600 * a, 3600 * b, count)) for a, b in hours]
+    with pytest.raises(ValueError, match="another day"):
+        read_trace(saved(_clocks(np.concatenate(days)[::step])))
 
 
 @given(

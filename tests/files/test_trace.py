@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmc import read_trace
-from jaxmc.files.logs import sheet
+from jaxmc.files import trace
 
 TRACES = Path(__file__).parents[3] / "shared" / "traces"
 GAPS = [1.25, 0.5, 1200.0]
@@ -187,6 +187,11 @@ def test_a_stray_zero_among_timestamps_gets_a_warning(saved):
         ("2024-02-28\n0001-01-01\n", "line 2: expected a date"),
         ("2024-02-28 10:00\n2024-02-28 31:00\n", "line 2: expected a time of day"),
         ("2024-01-02 10:00Z\n2024-01-02 11:00\n", "only one has a time zone"),
+        ("2024-01-02 10:00\n2024-01-02 11:00Z\n", "only one has a time zone"),
+        ("2024-01-02 10:00+01:00\n2024-01-02 11:00:00.123456\n", "only one has a time zone"),
+        ("2024-01-02 10:00\n2024-01-02 11:00\n2024-02\n", "line 3: expected a date"),
+        ("2024-01-02 10:00\n2024-01-02 11:00\nnow\n", "line 3: expected a date"),
+        ("2024-01-02 10:00\n0001-01-01 00:00\n", "line 2: expected a date"),
         ("2024-01-02 10:00 IST\n2024-01-02 11:00 GMT\n", "'IST' is not known"),
         ("23:59:58\n23:59:59\n00:00:01\n", "line 3: the times pass midnight"),
         ("[[1, 2],\n[3, 4]]", "a printed list"),
@@ -216,7 +221,7 @@ def test_bad_options_name_the_cause(saved, text, options, message):
 
 
 def test_too_many_lines_are_refused(saved, monkeypatch):
-    monkeypatch.setattr(sheet, "MAX_LINES", 4)
+    monkeypatch.setattr(trace, "MAX_LINES", 4)
     with pytest.raises(ValueError, match="limit of 4"):
         read_trace(saved(CLEAN))
 

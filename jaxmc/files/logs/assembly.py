@@ -1,5 +1,6 @@
 """The steps of reading a log, from opening its file to the finished `Log`."""
 
+import re
 import unicodedata
 import warnings
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmc.files.cells import quote
-from jaxmc.files.disk import PathLike, naming
+from jaxmc.files.disk import naming
 from jaxmc.files.log import Log
 from jaxmc.files.logs import days, service
 from jaxmc.files.logs.arrivals import read_arrivals
@@ -17,7 +18,8 @@ from jaxmc.files.logs.options import Column, Options
 from jaxmc.files.logs.sheet import Cells, Report, Sheet, Texts
 from jaxmc.files.logs.timeline import put_in_order
 
-_NO_SERVICE = "no service time"
+# Cyrillic or East Asian letters look like this when they are read as Windows-1252.
+_GARBLED = re.compile("[\x80-\xff]{3}|[\u0192\ufffd]")
 
 
 class _Roles(NamedTuple):
@@ -31,13 +33,11 @@ class _Roles(NamedTuple):
     classes: list[int]
 
 
-def read(path: PathLike, options: Options, *, with_service: bool) -> Log:
+def read(options: Options, *, with_service: bool) -> Log:
     """Read a log. Without `with_service`, even the run times of a scheduler's log are ignored."""
     report = Report()
-    with naming(path):
-        log = _read(
-            days.with_compact_dates(open_sheet(path, options)), options, with_service, report
-        )
+    with naming(options.path):
+        log = _read(days.with_compact_dates(open_sheet(options)), options, with_service, report)
     for message in report.warnings:
         warnings.warn(message, stacklevel=3)
     return log
@@ -78,7 +78,7 @@ def _read(sheet: Sheet, options: Options, with_service: bool, report: Report) ->
     report.notes["arrivals"] = f"{len(rows):,}, from the {arrivals.meaning} in {source}"
     for j in roles.classes:
         classes = _read_classes(found[j][rows], _label(sheet, [j]), report)
-    if report.left_out:
+    if left_out := dict(+report.left_out):
         report.notes["left out"] = _listed(report.left_out)
     return Log(
         timeline.times,
@@ -88,7 +88,7 @@ def _read(sheet: Sheet, options: Options, with_service: bool, report: Report) ->
         clock=None if arrivals.clock is None else arrivals.clock[rows].astype("datetime64[ns]"),
         tick=timeline.tick,
         unit=arrivals.unit,
-        left_out=report.left_out,
+        left_out=left_out,
         notes=report.notes,
     )
 
@@ -142,6 +142,8 @@ def _read_classes(cells: Cells, source: str, report: Report) -> Texts:
     classes = cells.map(lambda name: unicodedata.normalize("NFC", name))
     names, seen = sorted(set(classes)), dict[str, str]()
     report.notes["classes"] = f"{len(names):,}, from {source}"
+    if garbled := next(filter(_GARBLED.search, names), None):
+        report.warn("encoding", f"the class {quote(garbled)} looks garbled; pass encoding=")
     for name in names:
         other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
         if other != name:
@@ -152,7 +154,7 @@ def _read_classes(cells: Cells, source: str, report: Report) -> Texts:
 
 def _report_unserved(unserved: Cells, total: int, report: Report) -> None:
     if len(unserved):
-        report.leave_out(_NO_SERVICE, len(unserved))
+        report.left_out["no service time"] = len(unserved)
         report.warnings.append(
             f"there is no service time in {len(unserved):,} of {total:,} rows, first at "
             f"{unserved.place(0)}, and they have been left out"
@@ -164,5 +166,5 @@ def _label(sheet: Sheet, columns: list[int]) -> str:
 
 
 def _listed(left_out: dict[str, int]) -> str:
-    counts = (f"{n:,} row{'s' * (n > 1)} ({reason})" for reason, n in left_out.items())
+    counts = (f"{n:,} row{'s' * (n > 1)} ({reason})" for reason, n in left_out.items() if n)
     return ", ".join(counts) or "none"

@@ -1,14 +1,16 @@
 """Dates and times of day as whole nanoseconds, so that subtracting them loses nothing."""
 
 import re
+import sys
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import MOMENT_CELL, quote
-from jaxmc.files.logs.sheet import Cells, Integers, Shape
+from jaxmc.files.cells import MOMENT_CELL, quote, unreadable
+from jaxmc.files.logs.sheet import Cells, Integers
 from jaxmc.files.logs.zones import HOUR, SECOND, offsets_of
 
 Dates = NDArray[np.datetime64]
@@ -21,7 +23,10 @@ _DAY_FIRST = ["%d %m %Y", "%d %m %y"]
 _MONTH_FIRST = ["%m %d %Y", "%m %d %y"]
 _YEAR_FIRST = ["%y %m %d"]
 _MONTHS = "january february march april may june july august september october november december"
-_CLOCK_FIELDS = re.compile(r"(\d+(?=:)|\d\d):?(\d\d):?(\d\d)?[.,]?(\d{1,9})?")
+_NO_YEAR = re.compile(r"[a-zA-Z.]+ +\d+")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(Z|[-+]\d\d:?\d\d|)")
+# Nanoseconds in 64 bits span 292 years.
+_FIRST_YEAR, _END_YEAR = np.datetime64("1900"), np.datetime64("2190")
 
 
 class Moments(NamedTuple):
@@ -30,68 +35,70 @@ class Moments(NamedTuple):
     local: Integers
     offsets: Integers | None
     is_dated: bool
-    has_year: bool
 
 
 def read_moments(cells: Cells, dayfirst: bool | None) -> Moments:
     """Count from 1970, or from midnight where there are no dates."""
-    days, zones = np.empty(len(cells), object), np.empty(len(cells), object)
-    clocks = np.zeros(len(cells), np.int64)
-    first = None
-    for shape in cells.shapes():
-        moment, i = MOMENT_CELL.fullmatch(shape.example), shape.rows[0]
-        if not moment or not (moment["day"] or (moment["clock"] and not moment["year"])):
-            raise cells.unreadable(i, "a date or a time")
-        first = first or moment
-        for part, name in {"day": "date", "zone": "time zone"}.items():
-            if bool(moment[part]) != bool(first[part]):
-                raise ValueError(
-                    f"{cells.place(i)}: of {quote(cells.text[i])} and {quote(cells.text[0])}, "
-                    f"only one has a {name}; write all times in one way"
-                )
-        if moment["day"]:
-            days[shape.rows] = shape.texts(*moment.span("day"))
-            if moment["year"]:
-                days[shape.rows] += " " + shape.texts(*moment.span("year"))
-        if moment["zone"]:
-            zones[shape.rows] = shape.texts(*moment.span("zone"))
-        if moment["clock"]:
-            clocks[shape.rows] = _since_midnight(shape, moment)
-    if (clocks < 0).any():
-        raise cells.unreadable((clocks < 0).argmax(), "a time of day")
-    offsets = offsets_of(zones) if zones[0] else None
-    if not days[0]:
-        return Moments(clocks, offsets, is_dated=False, has_year=False)
-    has_year = not re.fullmatch(r"[a-zA-Z.]+ +\d+", days[0])
-    midnights = _midnights(cells.with_text(days), dayfirst, has_year)
-    return Moments(midnights + clocks, offsets, is_dated=True, has_year=has_year)
+    if moments := _read_iso(cells):
+        return moments
+    days, zones, clocks = cells.map(_split).T
+    for name, parts in {"date": days, "time zone": zones}.items():
+        if (is_other := (parts == "") != (parts[0] == "")).any():
+            raise ValueError(
+                f"{cells.place(i := is_other.argmax())}: of {quote(cells.text[i])} and "
+                f"{quote(cells.text[0])}, only one has a {name}; write all times in one way"
+            )
+    clocks, offsets = clocks.astype(np.int64), offsets_of(zones) if zones[0] else None
+    if days[0] and _NO_YEAR.fullmatch(days[0]):
+        cells.refuse(days != days[0], "begins another day, but has no year; add the years")
+    elif days[0]:
+        return Moments(_midnights(cells.with_text(days), dayfirst) + clocks, offsets, is_dated=True)
+    return Moments(clocks, offsets, is_dated=False)
 
 
-def _since_midnight(shape: Shape, moment: re.Match[str]) -> Integers:
-    """-1 for a time that no clock shows."""
-    fields = _CLOCK_FIELDS.match(shape.example, *moment.span("clock"))
-    assert fields
-    hours, minutes, seconds, fraction = (shape.integers(*fields.span(k)) for k in (1, 2, 3, 4))
+def _read_iso(cells: Cells) -> Moments | None:
+    """The usual spelling, which pandas reads quickly. None if any cell is in doubt."""
+    first = _ISO.fullmatch(cells.text[0])
+    if not first or min(map(len, cells.text)) < len("2024-01-31 10:00"):
+        return None
+    text, offsets = cells.text, None
+    try:
+        if width := len(first[1]):
+            offsets = offsets_of(np.array([cell[-width:] for cell in text], object))
+            text = np.array([cell[:-width] for cell in text], object)
+        with warnings.catch_warnings(action="error"):  # pandas 2 only warns of mixed zones.
+            times = pd.to_datetime(text, format="ISO8601", cache=False)
+    except (ValueError, Warning):
+        return None
+    if times.tz or times.hasnans or not _FIRST_YEAR <= times.min() <= times.max() < _END_YEAR:
+        return None
+    return Moments(times.as_unit("ns").asi8, offsets, is_dated=True)
+
+
+def _split(cell: str) -> tuple[str, str, int]:
+    """The date and the zone as they are written, and the nanoseconds since midnight."""
+    moment = MOMENT_CELL.fullmatch(cell.replace("\N{NO-BREAK SPACE}", " "))
+    day, clock, half, zone, year = moment.groups("") if moment else [""] * 5
+    if not (day or (clock and not year)):
+        raise unreadable(cell, "a date or a time")
+    whole, _, fraction = (clock or "0:00").replace(",", ".").partition(".")
+    fields = whole.split(":") if ":" in whole else [whole[:2], whole[2:4], whole[4:]]
+    hours, minutes, seconds = map(int, [*fields, "0"][:3])
     # Second 60 is a leap second, or 59.9996 after rounding.
-    is_valid = (minutes < 60) & (seconds <= 60)
-    if moment["half"]:
-        is_afternoon = moment["half"] in "Pp"
-        is_valid &= hours <= (23 if is_afternoon else 12)
-        hours = hours % 12 + 12 * is_afternoon
-    clocks = (3600 * hours + 60 * minutes + seconds) * SECOND
-    clocks += fraction * 10 ** (9 - len(fields[4] or ""))
+    is_valid = minutes < 60 and seconds <= 60 and not (half in ("A", "a") and hours > 12)
+    if half and hours < 24:
+        hours = hours % 12 + 12 * (half in "Pp")
+    elapsed = (3600 * hours + 60 * minutes + seconds) * SECOND + int(fraction[:9].ljust(9, "0"))
     # Without a date, the hours may be those since the start of a long run.
-    if moment["day"]:
-        is_valid &= clocks <= DAY + SECOND
-    return np.where(is_valid, clocks, -1)
+    if not is_valid or ((day or half) and elapsed > DAY + SECOND):
+        raise unreadable(cell, "a time of day")
+    return sys.intern(f"{day} {year}" if year else day), sys.intern(zone), elapsed
 
 
-def _midnights(days: Cells, dayfirst: bool | None, has_year: bool) -> Integers:
+def _midnights(days: Cells, dayfirst: bool | None) -> Integers:
     """The start of each day, if every order of day and month that fits gives the same gaps."""
     codes, distinct = pd.factorize(days.text)
     spaced = pd.Series([*map(_spaced, distinct)], dtype=object)
-    if not has_year:
-        spaced = _with_years(spaced)
     orders = {None: [_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST], True: [_DAY_FIRST]}
     readings = [
         _dates(spaced, order) for order in orders.get(dayfirst, [_MONTH_FIRST, _YEAR_FIRST])
@@ -117,20 +124,10 @@ def _spaced(day: str) -> str:
     return " ".join(part[:3] if f" {part}" in f" {_MONTHS}" else part for part in parts)
 
 
-def _with_years(spaced: pd.Series) -> pd.Series:
-    """Make up years for the dates of syslog. One begins wherever winter's months wrap around."""
-    months = pd.to_datetime(spaced + " 2000", format="%b %d %Y", errors="coerce").dt.month
-    years = -np.trunc(months.diff().fillna(0) / 9).cumsum().astype(int)
-    leap = years[spaced == "feb 29"]
-    return spaced + " " + (years + (2000 - leap.iloc[0] if len(leap) else 2002)).astype(str)
-
-
 def _dates(spaced: pd.Series, order: list[str]) -> Dates:
     dates = np.full(len(spaced), np.datetime64("NaT", "D"))
     for form in _UNAMBIGUOUS + order:
         if np.isnat(dates).any():
             parsed = pd.to_datetime(spaced, format=form, errors="coerce").to_numpy("datetime64[D]")
             dates = np.where(np.isnat(dates), parsed, dates)
-    # Nanoseconds in 64 bits span 292 years.
-    fits = (dates >= np.datetime64("1900")) & (dates < np.datetime64("2190"))
-    return np.where(fits, dates, np.datetime64("NaT", "D"))
+    return np.where((dates >= _FIRST_YEAR) & (dates < _END_YEAR), dates, np.datetime64("NaT", "D"))

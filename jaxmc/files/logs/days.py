@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxmc.files.cells import MONTH, WEEKDAY, Kind
 from jaxmc.files.logs.columns import words_of
 from jaxmc.files.logs.sheet import Cells, Mask, Sheet, Texts
-from jaxmc.files.logs.zones import HOUR, LATE
+from jaxmc.files.logs.zones import HOUR
 
 _DATE_WORDS = {"date", "day", "weekday", "dow", "datum", "fecha", "jour", "yymmdd"}
 _MM, _DD, _YYYY = r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"(?:19|20)\d\d"
@@ -20,6 +20,12 @@ _YEAR_LAST = re.compile(rf"({_DD})({_DD})({_YYYY}|\d\d)")
 _LIKE_A_CLOCK = re.compile(r"\d\d?(?:[:h]\d\d|\.\d\d\.\d\d$)")
 # Numbers up to this may be seconds since midnight, or times like 235959.
 _LATEST_NUMBER = 240_000
+# A time of day that falls behind by less is never another day. In an orderly log, by more it is.
+_LEAST_FALL, _MOST_FALL = HOUR / 4, HOUR
+# A log that steps back in this share of its rows was written as the requests ended.
+_DISORDERLY = 0.25
+# A row was only written late if one of so many rows after it is back at the front.
+_NEXT_ROWS = 10
 
 
 def with_compact_dates(sheet: Sheet) -> Sheet:
@@ -56,9 +62,6 @@ def parts_of(sheet: Sheet, j: int, taken: list[int]) -> list[int]:
         return [j]
     if days:
         return [min(days, key=lambda i: abs(i - j)), j]
-    names = [name.lower() for name in sheet.names]
-    if {"year", "month", "day"} <= set(names):
-        return [*map(names.index, ("year", "month", "day")), j]
     is_syslog = j > 1 and re.fullmatch(rf"{MONTH} \d\d?", " ".join(sheet.sample[0][j - 2 : j]))
     return [j - 2, j - 1, j] if is_syslog else [j]
 
@@ -68,8 +71,6 @@ def joined(sheet: Sheet, found: dict[int, Cells], parts: list[int], dayfirst: bo
     texts = [found[j].text for j in parts]
     if sheet.kinds[parts[0]] is Kind.DAY:
         texts[0] = _spelled_out(found[parts[0]], dayfirst)
-    if len(parts) == 4:
-        texts[:3] = [texts[0] + "-" + texts[1] + "-" + texts[2]]
     text = functools.reduce(lambda left, right: left + " " + right, texts)
     if len(parts) > 1:
         text[found[parts[-1]].is_empty()] = ""
@@ -86,7 +87,7 @@ def calendar_columns(sheet: Sheet, parts: list[int], taken: list[int]) -> list[i
         if j not in parts + taken + sheet.columns_of(Kind.CLOCK)
         and (
             sheet.kinds[j] is Kind.DAY
-            or words_of(name) & _DATE_WORDS
+            or (words_of(name) & _DATE_WORDS and "days" not in name.lower())
             or all(re.fullmatch(WEEKDAY, cell) for cell in sheet.examples(j))
         )
     ]
@@ -100,12 +101,12 @@ def look_like_times_of_day(clocks: NDArray[np.int64]) -> bool:
 
 def check_one_day(clocks: NDArray[np.int64], cells: Cells, calendars: list[Cells]) -> None:
     """Refuse times of day that may belong to several days."""
-    for days in calendars:
+    for days in calendars if clocks.max() <= 24 * HOUR else []:
         days.refuse(
             days.text != days.text[0],
             "begins another day, but is not a date; write the dates like 2024-01-31",
         )
-    if (restarts := _restarts(clocks, LATE)).any():
+    if (restarts := _restarts(clocks)).any():
         raise ValueError(
             f"{cells.place(restarts.argmax())}: the times pass midnight, or begin another day; add "
             "their dates, sort the rows if they are of one day, or pass kind='intervals'"
@@ -116,17 +117,29 @@ def check_running(values: NDArray[np.float64], cells: Cells, calendars: list[Cel
     """Refuse numbers that start again with each date."""
     for days in calendars if values.max() <= _LATEST_NUMBER else []:
         is_new_day = np.append(False, days.text[1:] != days.text[:-1])
+        rising, peak = _rising(values)
         cells.refuse(
-            is_new_day & _restarts(values, np.inf),
+            is_new_day & (peak - rising > np.ptp(values) / 2),
             "starts again with a new day; write the times of day like 09:30:00",
         )
 
 
-def _restarts(times: NDArray[Any], tolerance: float) -> Mask:
-    """Which rows fall behind by more than the tolerance, or by over half of the whole span."""
-    steps = np.sign(np.diff(times))
-    rising = times if steps.sum() >= 0 else -times
-    return np.maximum.accumulate(rising) - rising > min(tolerance, np.ptp(times) / 2)
+def _restarts(clocks: NDArray[np.int64]) -> Mask:
+    """Which rows fall far behind, as by half of the span, with no quick return to the front."""
+    (rising, peak), span = _rising(clocks), np.ptp(clocks)
+    is_orderly = np.mean(np.diff(rising) < 0) < _DISORDERLY
+    most_fall, front = (_MOST_FALL, span / 100) if is_orderly else (None, span / 10)
+    restarts = peak - rising > np.clip(span / 2, _LEAST_FALL, most_fall)
+    for k in range(1, min(_NEXT_ROWS, len(clocks) // _NEXT_ROWS) + 1):
+        restarts[:-k] &= abs(rising[k:] - peak[:-k]) > front
+    return restarts
+
+
+def _rising(times: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The times, negated if they clearly run newest first, and the latest up to each row."""
+    steps = np.diff(times)
+    rising = -times if (steps < 0).sum() > 1.5 * (steps > 0).sum() else times
+    return rising, np.maximum.accumulate(rising)
 
 
 def _spelled_out(days: Cells, dayfirst: bool | None) -> Texts:

@@ -1,4 +1,4 @@
-"""Delimited text as a sheet. pandas splits the lines, and the irregular ones get a second look."""
+"""Delimited text as a sheet. pandas splits a regular table, and any other goes row by row."""
 
 import functools
 import io
@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmc.files.cells import Kind, kind_of
-from jaxmc.files.logs.sheet import Cells, Mask, Report, Sheet, Texts
+from jaxmc.files.logs.sheet import Cells, Report, Sheet
 from jaxmc.files.rows import COMMENT, Row, split_rows
 from jaxmc.files.table import Table, extent, find_table
 
 # A lone row of fewer numbers than this is one record, not a whole trace.
 _SHORTEST_ROW = 10
 _SEPARATOR_NAMES = {"\t": "tabs", " ": "blanks", ",": "commas", ";": "semicolons"}
-_COMMENT_LINE = re.compile(rf"(?m)\n(?!\d)[ \t]*(?:{COMMENT}).*")
+_COMMENT_LINE = re.compile(rf"(?m)\n(?!\d)[ \t]*(?:{COMMENT})")
 # As sacct and SQL clients print below their headings.
 _RULE = re.compile(r"(?m)^ *-{3,}(?: +-+)+ *$")
 
@@ -63,59 +63,33 @@ def _cut_at(rule: re.Match[str], text: str) -> str:
 
 
 def _read(table: Table, columns: list[int], report: Report) -> dict[int, Cells]:
+    if found := _read_regular(table, columns):
+        return found
+    lines, last = [], max(columns)
+    texts: dict[int, list[str]] = {j: [] for j in columns}
+    for row in table.rows(report.left_out):
+        _check_width(table, row, last)
+        lines.append(row.line)
+        for j, cells in texts.items():
+            cells.append(row.cells[j] if j < len(row.cells) else "")
+    return {j: Cells(np.array(texts[j], object), np.array(lines)) for j in columns}
+
+
+def _read_regular(table: Table, columns: list[int]) -> dict[int, Cells] | None:
+    """The columns, if each line below the header is empty, or one row of the usual width."""
     body = ("\n" + table.text).split("\n", table.first_line)[-1].rstrip("\n")
-    # A header of our own, with one field to spare, shows which rows are too wide.
-    header = table.separator.join(f"f{k}" for k in range(_field_edges(table)[-1] + 1))
-    data = _COMMENT_LINE.sub("\n", f"{header}\n{body}\n").encode(errors="replace")
-    del body
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-    lines = table.first_line + np.arange(len(ends) - 1)
-    if split := _split_with_pandas(table, data, columns, len(lines)):
-        text, is_kept = split
-        # The last row may hold totals.
-        is_kept[np.flatnonzero(is_kept)[-1:]] = False
-        rows = (
-            row
-            for i in np.flatnonzero(~is_kept).tolist()
-            for row in split_rows(
-                data[ends[i] + 1 : ends[i + 1]].decode(),
-                table.separator,
-                first=table.first_line + i,
-            )
-        )
-    else:
-        text = {j: np.empty(len(lines), object) for j in columns}
-        is_kept = np.zeros(len(lines), bool)
-        rows = (r for r in split_rows(table.text, table.separator) if r.line >= table.first_line)
-    last = None
-    for row in rows:
-        if row.cells == table.names and not row.is_comment:
-            report.leave_out("repeated header", 1)
-        elif not row.is_comment:
-            _check_width(table, row, max(columns))
-            is_kept[row.line - table.first_line], last = True, row
-            for j in columns:
-                text[j][row.line - table.first_line] = row.cells[j] if j < len(row.cells) else ""
-    if last and table.is_summary(last):
-        is_kept[last.line - table.first_line] = False
-        report.leave_out("totals", 1)
-    return {j: Cells(text[j], lines)[is_kept] for j in columns}
-
-
-def _split_with_pandas(
-    table: Table, data: bytes, columns: list[int], count: int
-) -> tuple[dict[int, Texts], Mask] | None:
-    """The columns, and which rows are regular. None if a row is not a line, or pandas gives up."""
-    is_blank = table.separator == " "
-    edges = _field_edges(table)
-    fields, beyond = {j: range(edges[j], edges[j + 1]) for j in columns}, edges[-1]
-    if not table.separator.isascii() or table.separator.isalnum():
+    last = split_rows(body.rpartition("\n")[2], table.separator, strict=False)
+    is_plain = table.separator in "\t;|, " and not _COMMENT_LINE.search(body)
+    if not is_plain or any(map(table.is_summary, last)):
         return None
+    width, is_blank = len(table.kinds), table.separator == " "
+    # A header of our own, with one field to spare, shows which rows are too wide.
+    header = table.separator.join(map(str, range(width + 1)))
     try:
         frame = pd.read_csv(
-            io.BytesIO(data),
+            io.BytesIO(f"{header}\n{body}\n".encode()),
             sep=r"\s+" if is_blank else table.separator,
-            usecols=[*{*itertools.chain(*fields.values()), beyond - is_blank, beyond}],
+            usecols=[*{*columns, width - is_blank, width}],
             dtype=object,
             index_col=False,
             na_filter=False,
@@ -124,31 +98,17 @@ def _split_with_pandas(
         )
     except ValueError:
         return None
-    if len(frame) != count:
+    fields = {int(name): column.to_numpy() for name, column in frame.items()}
+    is_ragged = any(fields[width]) or (is_blank and not all(fields[width - 1]))
+    if is_ragged or len(frame) != body.count("\n") + 1:
         return None
-    found = {int(name[1:]): frame[name].to_numpy() for name in frame}
-    is_regular = found[beyond] == ""
-    if is_blank:
-        is_regular &= found[beyond - 1] != ""
-    text = {}
-    for j, (first, *others) in fields.items():
-        cells = functools.reduce(lambda left, k: left + " " + found[k], others, found[first])
-        text[j] = np.fromiter(map(str.strip, cells), object, count)
-    # A blank row or a repeated header shows in every column, so one is enough to look at.
-    j = columns[0]
-    is_regular &= text[j] != ""
-    if table.names:
-        is_regular &= text[j] != table.names[j]
-    return text, is_regular
-
-
-def _field_edges(table: Table) -> list[int]:
-    """Where each column begins among pandas's fields, which cut a date from its time at a blank."""
-    sizes = (
-        len(cell.split()) if table.separator == " " and kind_of(cell) is not Kind.TEXT else 1
-        for cell in _padded(table.sample[0].cells, len(table.kinds))
-    )
-    return [0, *itertools.accumulate(sizes)]
+    texts = {j: np.fromiter(map(str.strip, fields[j]), object, len(frame)) for j in columns}
+    # A row of commas or a repeated header shows in every column, so one is enough to look at.
+    cells, name = texts[columns[0]], _padded(table.names, width)[columns[0]]
+    rows = np.flatnonzero((cells != "") & (cells != name))
+    if len(rows) < len(cells) and len(rows) != sum(map(bool, body.split("\n"))):
+        return None
+    return {j: Cells(texts[j][rows], table.first_line + rows) for j in columns}
 
 
 def _check_width(table: Table, row: Row, last: int) -> None:

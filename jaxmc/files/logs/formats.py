@@ -2,18 +2,17 @@
 
 import contextlib
 import dataclasses
-import os
 import re
 import zoneinfo
 
 import numpy as np
 import pandas as pd
 
-from jaxmc.files.disk import PathLike, decode, read_bytes
+from jaxmc.files.disk import decode, read_bytes
 from jaxmc.files.logs.delimited import text_sheet
 from jaxmc.files.logs.options import Options
-from jaxmc.files.logs.records import keyed_sheet, parquet_sheet
-from jaxmc.files.logs.sheet import Cells, Mask, Report, Sheet, check_length
+from jaxmc.files.logs.records import JSON_START, json_sheet, parquet_sheet
+from jaxmc.files.logs.sheet import Cells, Mask, Report, Sheet
 
 SWF = "Standard Workload Format"
 SWF_FIELDS = (
@@ -28,17 +27,21 @@ _SWF_START = re.compile(r"(?:\s|(?:;|```).*)*+(?:[-\d.eE+]+[ \t]+){17}[-\d.eE+]+
 _OWN_STEPS = ("batch", "extern", "interactive")
 
 
-def open_sheet(path: PathLike, options: Options) -> Sheet:
+def open_sheet(options: Options) -> Sheet:
     """The columns of a log in any format."""
-    data = read_bytes(path)
+    data = read_bytes(options.path)
     if data.startswith(b"PAR1\x15"):
-        return parquet_sheet(data)
+        return parquet_sheet(data, options)
     text = decode(data, options.encoding)
     del data
-    check_length(text.count("\n"), "line")
-    if (start := _SWF_START.match(text)) and (";" in start[0] or ".swf" in os.fspath(path).lower()):
+    options.check_length(text.count("\n"))
+    if JSON_START.match(text):
+        return json_sheet(text, options)
+    if (start := _SWF_START.match(text)) and (
+        ";" in start[0] or ".swf" in str(options.path).lower()
+    ):
         return _swf_sheet(text, header=start[0])
-    sheet = keyed_sheet(text) or text_sheet(text, options.separator, options.decimal)
+    sheet = text_sheet(text, options.separator, options.decimal)
     if not any(sheet.names) and re.search(r"(?m)^ *[\d_+]+\.(batch|extern)\b", text[:100_000]):
         return dataclasses.replace(sheet, names=["JobID", *sheet.names[1:]])
     return sheet
@@ -64,7 +67,7 @@ def read_requests(sheet: Sheet, columns: list[int], report: Report) -> dict[int,
             report.warn("steps", f"without a column JobID, {advice}")
     else:
         is_part = _is_step(cells)
-    report.leave_out("steps or parts of a job", is_part.sum())
+    report.left_out["steps or parts of a job"] += int(is_part.sum())
     return {j: found[j][~is_part] for j in columns}
 
 
@@ -72,15 +75,10 @@ def _is_step(ids: Cells) -> Mask:
     """700.batch is a step. So is 700.0, if there is a job 700: it may be a number otherwise."""
     if "." not in "".join(ids.text):
         return np.zeros(len(ids), bool)
-    parts = (id_.partition(".") for id_ in ids.text)
-    jobs = {job for job, point, step in parts if not point or step in _OWN_STEPS}
-    has_whole_ids = any("." not in id_ for id_ in ids.text)
-
-    def is_step(id_: str) -> bool:
-        job, _, step = id_.partition(".")
-        return step in _OWN_STEPS or (bool(step) and has_whole_ids and job in jobs)
-
-    return ids.map(is_step, bool)
+    jobs, _, steps = pd.Series(ids.text).str.partition(".").T.to_numpy(object)
+    is_own, is_whole = np.isin(steps, _OWN_STEPS), steps == ""
+    has_job = pd.Series(jobs).isin(jobs[is_own | is_whole]).to_numpy()
+    return is_own | (has_job & ~is_whole & is_whole.any())
 
 
 def _swf_sheet(text: str, header: str) -> Sheet:

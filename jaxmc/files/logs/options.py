@@ -7,6 +7,7 @@ from typing import get_args
 import numpy as np
 
 from jaxmc.files.choices import Meaning, Ties, Unit
+from jaxmc.files.disk import PathLike
 
 Column = str | int
 
@@ -15,6 +16,8 @@ Column = str | int
 class Options:
     """`read_trace` and `read_log` say what each one means."""
 
+    path: PathLike
+    max_lines: int
     column: Column | None
     kind: Meaning | None
     unit: Unit | None
@@ -46,6 +49,13 @@ class Options:
             raise ValueError("pass service_column= or end_column=, not both")
         if self.start_column is not None and self.end_column is None:
             raise ValueError("to read service times from start_column= also pass end_column=")
+
+    def check_length(self, count: int) -> None:
+        """Refuse a log of `count` lines or records if that is past the limit."""
+        if count > self.max_lines:
+            raise ValueError(
+                f"there are more rows than the limit of {self.max_lines:,}; read a part"
+            )
 
     @property
     def zone(self) -> zoneinfo.ZoneInfo | None:

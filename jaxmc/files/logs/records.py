@@ -1,4 +1,4 @@
-"""Logs whose values come with their names: JSON, lines of key=value, and Parquet."""
+"""Logs whose values come with their names: JSON and Parquet."""
 
 import collections
 import io
@@ -13,76 +13,66 @@ import pandas as pd
 
 from jaxmc.files.cells import Kind, kind_of
 from jaxmc.files.disk import check_size
-from jaxmc.files.logs.sheet import Cells, Report, Sheet, check_length
+from jaxmc.files.logs.options import Options
+from jaxmc.files.logs.sheet import Cells, Report, Sheet, Texts
 from jaxmc.files.table import SAMPLE_ROWS
 
-# Each record, after the number of its line.
-Records = Iterator[tuple[int, dict[str, Any]]]
-
 _COMMENTS = r"\s|(?:#|//|```).*"
-_JSON_START = re.compile(rf'(?:{_COMMENTS})*+(?:\{{\s*["}}]|\[\s*(?:\{{|[-\d.eE+]+\s*,))')
+JSON_START = re.compile(rf'(?:{_COMMENTS})*+(?:\{{\s*["}}]|\[\s*(?:\{{|[-\d.eE+]+\s*,))')
 # Passing over brackets and commas makes an array of records read like one record a line.
-_BETWEEN_RECORDS = re.compile(rf"(?:[\[\],\x1e]|{_COMMENTS})*+")
-_PAIR = re.compile(r'([\w.@-]+)=(?:"((?:[^"\\]|\\.)*+)"|(\S*+))')
-_PAIRS_START = re.compile(rf"(?:{_COMMENTS})*+(?:{_PAIR.pattern} +)+{_PAIR.pattern} *\n")
-# Numbers stay text, so that no digit of a timestamp is lost.
+_BETWEEN_RECORDS = re.compile(rf"(?:[\[\],]|{_COMMENTS})*+")
+# Numbers stay text, so that no digit of a timestamp is lost, as it is by pandas.read_json.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 
 
-def keyed_sheet(text: str) -> Sheet | None:
-    """The records of JSON or of key=value lines, or None if the text is neither."""
-    # A first line of pairs may be only the title of a table.
-    if _PAIRS_START.match(text) and _PAIR.search(text[-10_000:].rstrip("`\n ").rpartition("\n")[2]):
-        return _sheet("lines of key=value", lambda: _pairs(text))
-    if not _JSON_START.match(text):
-        return None
-    first, *others = (record for _, record in itertools.islice(_json_records(text), 2))
-    if not others and (listed := _listed_records(first)):
-        return _sheet("JSON", lambda: enumerate(listed, 1), "record")
-    return _sheet("JSON", lambda: _json_records(text))
+def json_sheet(text: str, options: Options) -> Sheet:
+    """One record a line, or an array of them. The first records name the columns."""
+    head = [_flat(record) for _, record in itertools.islice(_records(text), SAMPLE_ROWS)]
+    names = list(dict.fromkeys(itertools.chain(*head)))
+
+    def read(columns: list[int], _: Report) -> dict[int, Cells]:
+        lines: list[int] = []
+        found: dict[int, list[str]] = {j: [] for j in columns}
+        is_nested = any("." in names[j] for j in columns)
+        for line, record in _records(text):
+            lines.append(line)
+            options.check_length(len(lines))
+            values = _flat(record) if is_nested else record
+            for j, cells in found.items():
+                cells.append(_as_cell(values.get(names[j])))
+        return {j: Cells(np.array(found[j], object), np.array(lines)) for j in columns}
+
+    return _sheet(
+        "JSON", names, [[_as_cell(row.get(name)) for name in names] for row in head], read
+    )
 
 
-def parquet_sheet(data: bytes) -> Sheet:
+def parquet_sheet(data: bytes, options: Options) -> Sheet:
     """The columns of a Parquet file, spelled out so that they are read like any others."""
     try:
-        import pyarrow
         import pyarrow.parquet
     except ImportError:
         raise ImportError("reading Parquet needs pyarrow: pip install 'jaxmc[parquet]'") from None
-
-    def spelled(load: Callable[[], Any]) -> dict[str, Any]:
-        try:
-            table = load()
-        except (pyarrow.ArrowException, OSError) as error:
-            raise ValueError(f"cannot read this Parquet file: {error}") from error
-        while any(pyarrow.types.is_struct(field.type) for field in table.schema):
-            table = table.flatten()
-        frame = table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
-        return {name: _spell(column) for name, column in frame.items()}
-
-    def open_file() -> Any:
+    try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
-        check_length(file.metadata.num_rows, "row")
+        options.check_length(file.metadata.num_rows)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups))
-        return file
-
-    def first_rows() -> Any:
-        file = open_file()
-        batches = itertools.islice(file.iter_batches(SAMPLE_ROWS), 1)
-        return pyarrow.Table.from_batches(batches, file.schema_arrow)
+        table = file.read()
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"cannot read this Parquet file: {error}") from error
+    while any(pyarrow.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
 
     def read(columns: list[int], _: Report) -> dict[int, Cells]:
-        found = spelled(lambda: open_file().read([names[j] for j in columns]))
-        rows = 1 + np.arange(len(found[names[columns[0]]]))
-        return {j: Cells(found[names[j]], rows, "row") for j in columns}
+        return {j: Cells(_spell(table[j]), 1 + np.arange(len(table)), "row") for j in columns}
 
-    head = spelled(first_rows)
-    names, sample = list(head), [list(row) for row in zip(*head.values(), strict=True)]
-    return Sheet("Parquet", names, _kinds(sample), sample, read)
+    head = zip(*map(_spell, table[:SAMPLE_ROWS].columns), strict=True)
+    return _sheet("Parquet", table.column_names, [*map(list, head)], read)
 
 
-def _spell(column: pd.Series) -> Any:
+def _spell(stored: Any) -> Texts:
+    column = stored.to_pandas(integer_object_nulls=True)
     if column.dtype.kind == "m":
         text = (column / pd.Timedelta(seconds=1)).map("{:.9f}s".format)
     elif column.dtype.kind == "O":
@@ -92,35 +82,22 @@ def _spell(column: pd.Series) -> Any:
     return np.where(column.isna(), "", text.to_numpy(object))
 
 
-def _sheet(format: str, records: Callable[[], Records], noun: str = "line") -> Sheet:
-    head = [_flat(record) for _, record in itertools.islice(records(), SAMPLE_ROWS)]
-    names = list(dict.fromkeys(itertools.chain(*head)))
-
-    def read(columns: list[int], _: Report) -> dict[int, Cells]:
-        lines: list[int] = []
-        found: dict[int, list[str]] = {j: [] for j in columns}
-        is_nested = any("." in names[j] for j in columns)
-        for line, record in records():
-            lines.append(line)
-            check_length(len(lines), "record")
-            values = _flat(record) if is_nested else record
-            for j, cells in found.items():
-                cells.append(_as_cell(values.get(names[j])))
-        return {j: Cells(np.array(found[j], object), np.array(lines), noun) for j in columns}
-
-    sample = [[_as_cell(record.get(name)) for name in names] for record in head]
-    return Sheet(format, names, _kinds(sample), sample, read)
-
-
-def _kinds(sample: list[list[str]]) -> list[Kind]:
-    """What most of the filled cells of each column hold."""
+def _sheet(
+    format: str, names: list[str], sample: list[list[str]], read: Callable[..., Any]
+) -> Sheet:
+    """A column's kind is that of most of its filled cells."""
     if len(sample) < 2:
-        raise ValueError("there is only one record or none, and a trace needs at least two")
+        raise ValueError(
+            "there is only one record or none, and a trace needs at least two; "
+            "give each request a record of its own"
+        )
     counts = [collections.Counter(map(kind_of, filter(None, c))) for c in zip(*sample, strict=True)]
-    return [max(count, key=count.__getitem__, default=Kind.TEXT) for count in counts]
+    kinds = [max(count, key=count.__getitem__, default=Kind.TEXT) for count in counts]
+    return Sheet(format, names, kinds, sample, read)
 
 
-def _json_records(text: str) -> Records:
+def _records(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each record, after the number of its line."""
     line, counted, position = 1, 0, 0
     while (gap := _BETWEEN_RECORDS.match(text, position)) and gap.end() < len(text):
         line, counted = line + text.count("\n", counted, gap.end()), gap.end()
@@ -130,31 +107,7 @@ def _json_records(text: str) -> Records:
             raise ValueError(
                 f"line {line}: the record is not valid JSON ({error}); correct it or delete it"
             ) from None
-        yield line, _as_record(value)
-
-
-def _listed_records(whole: dict[str, Any]) -> list[dict[str, Any]]:
-    """One object may hold a list of records, as in an API's answer, or a list for each column."""
-    lists = {key: value for key, value in _flat(whole).items() if isinstance(value, list)}
-    longest = max(map(len, lists.values()), default=0)
-    columns = {key: value for key, value in lists.items() if len(value) == longest}
-    if (
-        len(columns) == 1
-        and longest
-        and isinstance((only := next(iter(columns.values())))[0], dict)
-    ):
-        return [*map(_as_record, only)]
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
-def _pairs(text: str) -> Records:
-    for number, line in enumerate(text.split("\n"), 1):
-        if line.strip() and not line.startswith(("#", "//", "```")):
-            yield number, {key: quoted or bare for key, quoted, bare in _PAIR.findall(line)}
-
-
-def _as_record(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {"value": value}
+        yield line, value if isinstance(value, dict) else {"value": value}
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -37,9 +37,6 @@ class Service(NamedTuple):
 
 def from_column(sheet: Sheet, j: int, cells: Cells, options: Options) -> Service:
     """Read numbers or durations."""
-    # nginx is often told to write its times as in rt=0.012.
-    if label := re.match(r"\w+=", cells.text[0]):
-        cells = cells.with_text(cells.map(lambda cell: cell.removeprefix(label[0]).strip('"')))
     times, is_known = np.full(len(cells), np.nan), ~cells.is_empty()
     known, unit = cells[is_known], options.service_unit or stated_unit(sheet, j)
     try:
@@ -62,7 +59,9 @@ def from_ends(
     times, is_known = np.full(len(ends), np.nan), ~(starts.is_empty() | ends.is_empty())
     if not is_known.any():
         return Service(times, None, "")
-    both = starts[is_known].followed_by(ends[is_known])
+    # As one column, both are read by the same conventions.
+    both = Cells(np.append(starts.text, ends.text), np.tile(ends.lines, 2), ends.noun)
+    both = both[np.tile(is_known, 2)]
     unit: Unit | None = "s"
     if kind_of(both.text[0]) is Kind.NUMBER:
         values, plain = read_numbers(both, sheet, options.decimal)
@@ -86,7 +85,7 @@ def _between_moments(both: Cells, is_one_date: bool, options: Options) -> Floats
         local[1] += DAY * (local[1] < local[0] - DAY // 2)  # It ended after midnight.
     if moments.offsets is not None:
         local -= moments.offsets.reshape(2, -1)
-    elif options.zone and moments.has_year:
+    elif options.zone and moments.is_dated:
         early, late = (t.reshape(2, -1) for t in both_instants(local.ravel(), options.zone, both))
         # In an hour that is repeated, take the shortest time that is possible.
         spans = np.array([end[1] - start[0] for start in (early, late) for end in (early, late)])

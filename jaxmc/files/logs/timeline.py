@@ -1,8 +1,7 @@
 """Arrivals in order: their intervals, their ties, and the resolution of their clock."""
 
-import dataclasses
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +18,7 @@ _STRAY_GAP = 100
 _JITTER = 0.01
 
 
-@dataclasses.dataclass(frozen=True)
-class Timeline:
+class Timeline(NamedTuple):
     """The rows of the file in order of arrival, and the fields of `Log` that follow from it."""
 
     rows: Integers
@@ -54,7 +52,7 @@ def put_in_order(arrivals: Arrivals, is_kept: Mask, ties: Ties, report: Report) 
         report.notes["ties"] = f"{tied:,} intervals of 0, {done}; the clock ticks every {tick:g}"
     if ties == "merge":
         is_first = np.append(True, gaps > 0)[-len(rows) :]
-        report.leave_out("merged with a row of the same time", tied)
+        report.left_out["merged with a row of the same time"] += int(tied)
         rows, times, gaps = rows[is_first], times[is_first], gaps[gaps > 0]
     elif ties == "spread":
         gaps = _spread(gaps)

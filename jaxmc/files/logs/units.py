@@ -1,5 +1,6 @@
 """Units of time, the numbers that count them, and durations that carry their own."""
 
+import functools
 import re
 from decimal import Decimal
 from fractions import Fraction
@@ -8,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmc.files.cells import quote, unreadable
 from jaxmc.files.choices import Unit
 from jaxmc.files.log import Floats
-from jaxmc.files.logs.sheet import Cells, Shape, Sheet
+from jaxmc.files.logs.sheet import Cells, Sheet
 from jaxmc.files.numerals import plain_numbers
 
 SECONDS: dict[Unit, Fraction] = {
@@ -37,9 +39,9 @@ _EPOCH_RANGE = 9e8, 2.6e9
 _SAFE_SIZE, _SAFE_LENGTH = 2**51, 17
 
 _AMOUNT = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
-_TERM = re.compile(rf"({_AMOUNT}) ?([a-zA-Z]+)")
+_TERM = re.compile(rf"({_AMOUNT})\s?([^\W\d_]+)")
 # As in 120ms, 1h2m3.5s, "1 day," and ISO 8601's PT1M30S, where an M before the T means months.
-_TERMS = re.compile(rf"(?:P(?![\d.]*[MY])T?)?(?>{_AMOUNT} ?[a-zA-Z]+,? ?)+")
+_TERMS = re.compile(rf"(?:P(?![\d.]*[MY])T?)?(?>{_AMOUNT}\s?[^\W\d_]+,?\s?)+")
 # As in 03:46:47 and 46:47.5, perhaps after days: 1-03:46:47, 1.03:46:47, "1 days 03:46:47".
 _CLOCK = re.compile(r"(?:(\d+)(?:[-+.]| days?,? |d ?))?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?")
 
@@ -108,58 +110,53 @@ def epoch_unit(values: Floats) -> Unit | None:
 
 def read_durations(cells: Cells, unit: Unit | None) -> Floats:
     """The seconds in cells like 120ms or 1-03:46:47. `unit` is for those that do not tell."""
-    seconds = np.zeros(len(cells))
-    shapes = list(cells.shapes())
     # Slurm drops the hours of short times, and shows them for the others.
-    has_hours = any(shape.example.count(":") == 2 for shape in shapes)
-    for shape in shapes:
-        example, group = shape.example, cells[shape.rows]
-        if clock := _CLOCK.fullmatch(example):
-            seconds[shape.rows] = _clock_seconds(shape, clock, group, "s" if has_hours else unit)
-        elif re.search(r"\d,\d{3}(?!\d)", example):
-            raise group.complaint(0, "has a comma that may group thousands; write 1200 or 1.2")
-        elif re.fullmatch(_AMOUNT, example):
-            amounts = _amounts(shape, 0, len(example))
-            if unit is None:
-                group.refuse(amounts != 0, "has no unit, unlike other rows; pass service_unit=")
-            seconds[shape.rows] = to_seconds(amounts, unit or "s")
-        else:
-            terms = list(_TERM.finditer(example)) if _TERMS.fullmatch(example) else []
-            units = [_unit_called(term[2].removesuffix("T")) for term in terms]
-            if not terms or None in units:
-                raise group.unreadable(0, "a duration like 1.5, 120ms or 1-03:46:47")
-            for term, named in zip(terms, units, strict=True):
-                seconds[shape.rows] += to_seconds(_amounts(shape, *term.span(1)), named or "s")
+    clock_unit = "s" if any(cell.count(":") == 2 for cell in cells.text) else unit
+
+    def read(cell: str) -> float:
+        clock = _CLOCK.fullmatch(cell)
+        return _clock_seconds(clock, clock_unit) if clock else _summed_seconds(cell, unit)
+
+    seconds = cells.map(read, float)
     cells.refuse(np.isinf(seconds), "is too large")
     return seconds
 
 
-def _clock_seconds(shape: Shape, clock: re.Match[str], cells: Cells, unit: Unit | None) -> Floats:
-    days, first, second, third = (
-        _amounts(shape, *clock.span(k)) if clock[k] else np.zeros(len(cells)) for k in (1, 2, 3, 4)
-    )
-    cells.refuse((second >= 60) | (third >= 60), "has more than 59 minutes or seconds")
-    fraction = _amounts(shape, *clock.span(5)) if clock[5] else 0
+def _clock_seconds(clock: re.Match[str], unit: Unit | None) -> float:
+    days, first, second, third, fraction = (float(n.replace(",", ".")) for n in clock.groups("0"))
+    if second >= 60 or third >= 60:
+        raise ValueError(f"{quote(clock[0])} has more than 59 minutes or seconds")
     if clock[4] or clock[1] or (unit in ("min", "h") and not clock[5]):
         return 86400 * days + 3600 * first + 60 * second + third + fraction
     if unit != "s" and not clock[5]:
-        raise cells.complaint(
-            0,
-            "may be minutes and seconds, or hours and minutes; "
-            "pass service_unit='s' or service_unit='min'",
+        raise ValueError(
+            f"{quote(clock[0])} may be minutes and seconds, or hours and minutes; "
+            "pass service_unit='s' or service_unit='min'"
         )
     return 60 * first + second + fraction
 
 
-def _amounts(shape: Shape, start: int, end: int) -> Floats:
-    text = shape.bytes(start, end)
-    return (np.strings.replace(text, b",", b".") if b"," in text[0] else text).astype(float)
+def _summed_seconds(cell: str, unit: Unit | None) -> float:
+    """pandas.Timedelta would do, but that it reads "1,5 min" as 15 minutes and P1M as one."""
+    if re.search(r"\d,\d{3}(?!\d)", cell):
+        raise ValueError(f"{quote(cell)} has a comma that may group thousands; write 1200 or 1.2")
+    if re.fullmatch(_AMOUNT, cell):
+        if (amount := float(cell.replace(",", "."))) and unit is None:
+            raise ValueError(f"{quote(cell)} has no unit, unlike other rows; pass service_unit=")
+        return to_seconds(amount, unit or "s")
+    seconds = 0.0
+    for text, word in _TERM.findall(cell) if _TERMS.fullmatch(cell) else [("", "")]:
+        if not (named := _unit_called(word.removesuffix("T"))):
+            raise unreadable(cell, "a duration like 1.5, 120ms or 1-03:46:47")
+        seconds += to_seconds(float(text.replace(",", ".")), named)
+    return seconds
 
 
-def to_seconds(amounts: Floats, unit: Unit) -> Floats:
+def to_seconds(amounts: Any, unit: Unit) -> Any:
     """Convert with one rounding, so that 120 ms is the float nearest to 0.12."""
     return amounts * SECONDS[unit].numerator / SECONDS[unit].denominator
 
 
+@functools.lru_cache
 def _unit_called(word: str) -> Unit | None:
     return next((u for u, names in _SPELLINGS.items() if re.fullmatch(names, word.lower())), None)

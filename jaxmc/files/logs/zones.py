@@ -10,8 +10,8 @@ from jaxmc.files.logs.sheet import Cells, Integers, Texts
 
 SECOND = 10**9
 HOUR = 3600 * SECOND
-# A row that is written at most this much too late is taken to be only that.
-LATE = 60 * SECOND
+# A step back of at most this much is a row that was written late, not a change of the clocks.
+_LATE = 60 * SECOND
 
 # Hours east of Greenwich: the zones of RFC 2822, and those of Europe.
 _ZONES = {
@@ -57,7 +57,7 @@ def instants_in_order(local: Integers, zone: datetime.tzinfo, cells: Cells) -> I
     years = local[rows].astype("datetime64[ns]").astype("datetime64[Y]")
     for year in np.unique(years):
         hour = rows[years == year]
-        jumps = np.flatnonzero(np.diff(local[hour]) < -LATE)
+        jumps = np.flatnonzero(np.diff(local[hour]) < -_LATE)
         if len(jumps) == 1:
             instants[hour[jumps[0] + 1 :]] = later[hour[jumps[0] + 1 :]]
         elif len(jumps) or len(hour) < len(local):
@@ -70,7 +70,7 @@ def instants_in_order(local: Integers, zone: datetime.tzinfo, cells: Cells) -> I
 
 
 def _offset(zone: str) -> int:
-    if numeric := re.search(r"([-+])(\d\d?):?(\d\d)?$", zone):
+    if numeric := re.fullmatch(r"(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?", zone):
         sign, hours, minutes = numeric.groups("0")
         if int(hours) < 24 and int(minutes) < 60:
             return int(f"{sign}1") * (int(hours) * HOUR + int(minutes) * 60 * SECOND)
