@@ -79,14 +79,14 @@ def affine(x, parameters):
 
 @given(count=st.integers(1, 20), chunk_size=st.sampled_from([None, 1, 3, 10**9]))
 def test_any_length_gives_what_vmap_would(count, chunk_size):
-    x, offsets = np.arange(count), np.arange(2.0 * count).reshape(count, 2)
+    x, offsets = np.arange(float(count)), np.arange(2.0 * count).reshape(count, 2)
     result = sweep(affine, x, {"slope": -x, "offsets": offsets}, chunk_size=chunk_size)
     np.testing.assert_array_equal(result["y"], offsets - (x * x)[:, None], strict=True)
     np.testing.assert_array_equal(result["is_large"], x > 3, strict=True)
 
 
 def test_a_grid_has_one_axis_for_each_argument():
-    result = sweep(jnp.multiply, [1.0, 2, 3], [[1, 10], [5, 50]], grid=True, chunk_size=4)
+    result = sweep(jnp.multiply, [1, 2, 3], [[1, 10], [5, 50]], grid=True, chunk_size=4)
     np.testing.assert_array_equal(result, np.multiply.outer([1, 2, 3], [[1, 10], [5, 50]]))
 
 

@@ -125,10 +125,16 @@ class Simplex(Constraint):
 
     def constrain(self, free: Array) -> Array:
         total, _ = jnp.broadcast_arrays(jnp.asarray(self.total, free.dtype)[..., None], free)
-        return total * jax.nn.softmax(free)
+        # Adding a constant to all coordinates changes nothing. Subtracting the largest makes the
+        # computed gradient agree, or a descent would follow its rounding in that direction.
+        return total * jax.nn.softmax(free - free.max(-1, keepdims=True))
 
     def release(self, value: Array) -> Array:
         return jnp.log(value / value.sum(-1, keepdims=True))
+
+    def _limits(self, value: Array) -> tuple[Array, Array]:
+        # The shares that vanish push the largest one up, as well as themselves down.
+        return super()._limits(value)[0], jnp.full_like(value, -math.log(VANISHED))
 
     def rules(self, name: str, value: Any) -> list[checks.Rule]:
         if value.ndim == 0:

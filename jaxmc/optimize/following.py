@@ -1,6 +1,5 @@
 """A descent that follows an optax optimiser, and has BFGS judge where it ends."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,11 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.arrays import full_precision
-from jaxmc.compiling import kernel
 from jaxmc.optimize.bfgs import Bfgs
-from jaxmc.optimize.descent import PATIENCE, Descent, Sample, State, advance, select
-from jaxmc.optimize.ruler import MARGIN, VANISHED, Ruler, Vector
+from jaxmc.optimize.descent import PATIENCE, Descent, Sample, State, select
+from jaxmc.optimize.ruler import MARGIN, Ruler, Vector
+from jaxmc.optimize.second_opinion import is_minimum
 from jaxmc.programs import Program, run
-
-# The evaluations that BFGS gets to find a better point. From a minimum it needs about twenty.
-_CHECKING_STEPS = 200
 
 
 class Memory(NamedTuple):
@@ -136,24 +132,7 @@ class Following(Descent):
 
     def has_converged(self, state: State) -> Bool[Array, ""]:
         bfgs = Bfgs(self.objective, self.ruler)
-        return _finds_no_better(bfgs, state.point, state.value, state.memory.extent)
-
-
-@kernel
-def _finds_no_better(bfgs: Bfgs, point: Vector, value: Array, extent: Vector) -> Bool[Array, ""]:
-    """Whether BFGS, from the point that an optimiser reached, converges to that same point."""
-    ruler = bfgs.ruler
-    unit = jnp.where(ruler.is_linear & (extent > 0), extent, ruler.unit)
-    bfgs = dataclasses.replace(bfgs, ruler=dataclasses.replace(ruler, unit=unit))
-    end, _ = advance(bfgs, bfgs.start(point), _CHECKING_STEPS, size=_CHECKING_STEPS)
-
-    # No distance is small beside a minimum at 0, so there the scale is that of the path.
-    rounding = 2 * MARGIN * ruler.eps * jnp.minimum(extent, 1) + VANISHED * extent
-    size = jnp.where(jnp.abs(end.point) <= rounding, extent / MARGIN, jnp.abs(end.point))
-    distance = jnp.clip(end.point, ruler.low, ruler.high) - jnp.clip(point, ruler.low, ruler.high)
-    is_near = (jnp.abs(distance) <= ruler.accuracy * jnp.where(ruler.is_linear, size, 1)).all()
-    is_as_low = (ruler.gain > 0) & (value - end.value < MARGIN * ruler.gain)
-    return bfgs.has_converged(end) & (is_near | is_as_low)
+        return is_minimum(bfgs, state.point, state.value, state.memory.extent)
 
 
 def _looks_ahead(optimizer: Any, point: Vector) -> bool:

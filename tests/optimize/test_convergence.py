@@ -136,6 +136,18 @@ def test_parameters_that_the_loss_cannot_tell_apart_or_does_not_read():
     assert_allclose(result.parameters[:2].prod(), 3)
 
 
+@pytest.mark.parametrize("constraints", [Simplex(), None], ids=["simplex", "own softmax"])
+@given(weights=arrays(st.floats(1, 4), 2))
+def test_adam_converges_beside_a_direction_that_changes_nothing(constraints, weights):
+    weights, shares = weights.astype(np.float32), jax.nn.softmax if constraints is None else abs
+    start, adam = np.float32([0.3, 0.7]), optax.adam(0.02)
+    result = minimize(
+        lambda x: weights**2 @ (1 / shares(x)), start, constraints=constraints, optimizer=adam
+    )
+    assert result.converged
+    assert_allclose(shares(result.parameters), weights / weights.sum(), 1e-3)
+
+
 def test_a_kink_is_not_certified():
     def ridge(x):
         return jnp.maximum(x[0] - 10 * x[1], 10 * x[1] - 2 * x[0]) + (x[0] - 5) ** 2
