@@ -93,7 +93,7 @@ def discounted_returns(
     needs a complex s, which `solve_r` would refuse, so this calls the step of cyclic reduction.
     """
     rises = np.arange(len(rates)) < rising
-    drifts = np.where(rises, 1, -1).astype(rates.dtype)
+    drifts = jnp.where(rises, 1, -1).astype(rates.dtype)
     # With b = 0 the losses stay out of the block down, which is then real and nonnegative.
     a = _longest_step(rates, drifts, rises)
     (up, local, down), losses = _as_qbd(rates, drifts, rises, a, 0), a * losses

@@ -30,7 +30,7 @@ class _Powers(NamedTuple):
 
 
 class _Sum(NamedTuple):
-    count: Array
+    doublings: Array
     total: Array
     powers: _Powers
     remainder: Array  # a bound on the terms still missing, relative to the total
@@ -82,8 +82,8 @@ def _summed(first: _Powers, source: Array, *, adjoint: bool) -> Array:
             gap + gap @ left, eye(len(lost)) + with_diagonal(right @ right, lost), lost
         )
         total = state.total + jnp.tensordot(L, state.total @ R, 1)
-        return _Sum(state.count + 1, total, squares, abs(left).sum() ** 2)
+        return _Sum(state.doublings + 1, total, squares, abs(left).sum() ** 2)
 
     start = _Sum(jnp.int32(0), source, first, jnp.ones((), source.real.dtype))
-    end = lax.while_loop(lambda s: (s.count < DOUBLINGS) & (s.remainder > small), double, start)
+    end = lax.while_loop(lambda s: (s.doublings < DOUBLINGS) & (s.remainder > small), double, start)
     return jnp.where(end.remainder <= small, end.total, jnp.nan)

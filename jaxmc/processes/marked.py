@@ -150,7 +150,8 @@ def _share_rules(name: str, shares: Any) -> list[checks.Rule]:
 
 def _require_every_class(blocks: np.ndarray) -> None:
     require_steady_arrivals("D0 + sum(D)", blocks)
-    arrives = blocks[1:, closed_class((blocks > 0).any(0), 0)].any((1, 2))
+    lasting = closed_class(np.asarray((blocks > 0).any(0)), 0)
+    arrives = blocks[1:].any(2) @ lasting
     if not arrives.all():
         raise ValueError(
             f"class {arrives.argmin()} never arrives in the long run, so it has no measures; "

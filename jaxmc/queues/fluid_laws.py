@@ -70,12 +70,12 @@ class Draining(Pytree):
         """The number of phases."""
         return len(self.speeds)
 
-    def on_pairs(self) -> dict[str, Array]:
+    def on_pairs(self) -> tuple[Array, Array, Array]:
         """The start, rates and exits of the chain of pairs, which has n^2 phases."""
         eye = jnp.eye(self.order, dtype=self.speeds.dtype)
         rates = jnp.kron(self.rates, jnp.diag(self.speeds)) + jnp.kron(eye, self.generator)
         exits = jnp.kron(self.exits, self.speeds)
-        return {"start": self.start.ravel(), "rates": rates, "exits": exits}
+        return self.start.ravel(), rates, exits
 
     def expand(self, s: Array | None, terms: int) -> Expansion:
         """The discounted time X in each pair solves T' X diag(speeds) + X (Q - s) + start = 0."""

@@ -100,7 +100,7 @@ def _without_limit(status: Status, flows: _Flows) -> _Outcome:
         rates, exits = flows.speed * law.rates, flows.speed * law.exits
         sojourn = AbsorbedAmount(*known, found.sum(1), rates, exits)
     elif draining.order <= _MAX_PHASES_IN_PAIRS:
-        sojourn = AbsorbedAmount(*known, **draining.on_pairs())
+        sojourn = AbsorbedAmount(*known, *draining.on_pairs())
     else:
         sojourn = InvertedTime(*known, found.sum(), draining)
     return _Outcome(level, sojourn, offered, 0 * offered)

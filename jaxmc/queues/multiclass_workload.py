@@ -132,7 +132,7 @@ def _workload(traffic: Traffic, count: Array) -> tuple[Interruptions, Status]:
     quiet, starts = traffic.split(count)
     m, n = starts.shape
     work = traffic.services.beside(m)
-    drifts = np.where(np.arange(n + m) < n, 1, -1).astype(quiet.dtype)
+    drifts = jnp.where(np.arange(n + m) < n, 1, -1).astype(quiet.dtype)
     ratios, status = densities(jnp.block([[work.T, work.exits], [starts, quiet]]), drifts)
     return Interruptions(quiet, starts, ratios[:n, n:]), status
 

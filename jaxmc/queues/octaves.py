@@ -76,7 +76,7 @@ class _Octave(NamedTuple):
 
 
 class _Hunt(NamedTuple):
-    count: Array
+    tries: Array
     octave: _Octave
     factor: Array  # what takes the top to that of the next octave to try; 1 once it is found
 
@@ -126,10 +126,10 @@ def crossing(
         factor = jnp.where(at_top, 2, jnp.where(at_bottom, 1, 0.5)).astype(top.dtype)
         # Turning back means that the root is on the border, to within the noise.
         found = (factor * hunt.factor == 1) | jnp.isnan(octave.terms).any()
-        return _Hunt(hunt.count + 1, octave, jnp.where(found, 1, factor))
+        return _Hunt(hunt.tries + 1, octave, jnp.where(found, 1, factor))
 
     def unfinished(hunt: _Hunt) -> Array:
-        return (hunt.count == 0) | ((hunt.factor != 1) & (hunt.count < _SEARCH))
+        return (hunt.tries == 0) | ((hunt.factor != 1) & (hunt.tries < _SEARCH))
 
     blank = jnp.zeros((law._grid.last + 1, law._curves), _complex(guess.dtype))
     start = _Hunt(jnp.int32(0), _Octave(_top(law, guess), blank), jnp.ones_like(guess))

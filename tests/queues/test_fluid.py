@@ -164,6 +164,17 @@ def test_gradients_under_jit_and_vmap(finite):
 
 
 @pytest.mark.slow
+def test_the_derivative_at_a_net_rate_of_0_is_that_from_below():
+    @jax.jit
+    @jax.value_and_grad
+    def mean(net):
+        return FluidQueue(THREE, jnp.array([1 + net, 1.5, 0.0]), 1.0).solve().level.mean()
+
+    (value, slope), (lower, _) = mean(0.0), mean(-1e-7)
+    assert_allclose(slope, (value - lower) / 1e-7, 1e-5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("finite", [False, True])
 def test_second_derivatives_with_a_phase_of_rate_0(finite):
     def measures(x):
