@@ -22,6 +22,8 @@ from jaxmc.linalg import stationary_vector, with_diagonal
 
 # No probability is quite 0, so every model is irreducible and gives all data a positive density.
 _LEAST_WEIGHT = 1e-14
+# A root of exactly 0 has no slope, so a start has no less than this probability.
+_LEAST_START = 1e-12
 # The sharpness of the cap on rates. It bends half the cap by 2%, so starts keep their means.
 _BEND = 4
 # Waits depend on the logarithms of small probabilities. So for a MAP the coordinates are
@@ -66,7 +68,7 @@ class Jumps(NamedTuple):
         """The coordinates, among `size` phases."""
         spare = (0, size - len(self.moves))
         jumps = np.hstack([np.pad(self.moves, spare), np.pad(self.arrivals, spare)])
-        roots = np.sqrt(_shares(jumps * (1 - np.eye(size, 2 * size)) + _LEAST_WEIGHT))
+        roots = np.sqrt(_shares(jumps * (1 - np.eye(size, 2 * size)) + _LEAST_START))
         return np.append(np.pad(self.log_rates, spare), np.arcsinh(roots / KNEE))
 
 

@@ -87,7 +87,7 @@ def fit_map(
     require_variation(data, "intervals")
     order, starts = inputs.checked_counts(order, _MAX_ORDER, starts)
     tick, run = resolution_of(data, resolution), Search(max_steps, optimizer, progress)
-    random, unit = inputs.generator(as_key(key)), data.mean()
+    key, unit = as_key(key), data.mean()
     scaled, step = data / unit, tick / unit
 
     matched: dict[str, Any] = dict.fromkeys(("loads", "replayed_waits", "model_waits"), np.empty(0))
@@ -99,7 +99,7 @@ def fit_map(
             servers=None if servers == 1 else servers,
         )
         with jax.enable_x64(True):
-            model, found, total = _Likeliest(scaled, step, order).fit(run, random, starts)
+            model, found, total = _Likeliest(scaled, step, order).fit(run, starts, key)
     else:
         with jax.enable_x64(True):
             targets = Targets.checked(
@@ -109,11 +109,7 @@ def fit_map(
                 servers=servers,
                 service_times=service_times,
             )
-            # Arrivals that tie may have to come faster than the quickest server.
-            trace = Trace.of(scaled, step, finest=targets.loads[0])
-            match = Matching(scaled, trace, targets, order).fit(
-                run, random, inputs.scales(scaled, step), starts, key
-            )
+            match = Matching(scaled, step, order, targets).fit(run, starts, key)
             model, found = match.model, match.found
             total = float(log_likelihood(model, scaled, resolution=step))
         matched = {
@@ -153,9 +149,7 @@ class _Likeliest:
     resolution: float
     order: int
 
-    def fit(
-        self, run: Search, random: np.random.Generator, starts: int
-    ) -> tuple[MAP, Found, float]:
+    def fit(self, run: Search, starts: int, key: PRNGKeyArray) -> tuple[MAP, Found, float]:
         """The model, how it was found, and its exact log-likelihood."""
         trace = Trace.of(self.intervals, self.resolution, finest=1.0)
         excerpt = trace.excerpt(SCREENING_SEGMENTS)
@@ -178,7 +172,7 @@ class _Likeliest:
             times=inputs.scales(self.intervals, self.resolution),
             score=score if excerpt is trace else None,
         )
-        *_, (_, found, total) = ladder.climb(run, random, self.order, starts)
+        *_, (_, found, total) = ladder.climb(run, inputs.generator(key), self.order, starts)
         if excerpt is not trace:
             objective = Objective(map_loss, (trace, form(self.order)))
             found = run(objective, [found.point], "likelihood, whole trace")

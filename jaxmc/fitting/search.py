@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -35,11 +35,12 @@ _advance = jax.jit(full_precision(advance.__wrapped__), compiler_options=OPTIONS
 
 
 class Found(NamedTuple):
-    """Where the best descent arrived, and its least loss after each step."""
+    """Where the best descent arrived, its least loss after each step, and where the others did."""
 
     point: Float[np.ndarray, " p"]
     converged: bool
     history: Float[np.ndarray, " steps"]
+    rivals: Sequence[np.ndarray] = ()
 
 
 class _Runner(NamedTuple):
@@ -59,14 +60,12 @@ class Search:
     def __post_init__(self) -> None:
         whole_number("max_steps", self.max_steps, 1)
 
-    def __call__(
-        self, objective: Objective, points: list[np.ndarray], stage: str, keep: int | None = None
-    ) -> Found:
-        """Descend from every point, or the `keep` best, and spend most steps on those that lead."""
+    def __call__(self, objective: Objective, points: list[np.ndarray], stage: str) -> Found:
+        """Descend from every point, and spend most steps on those that lead."""
         ruler = Ruler.logarithmic(np.float64, gain=self.no_gain)
         descent = jax.device_put(descent_for(self.optimizer, objective, ruler, points[0]))
         runners = [_Runner(jax.device_put(descent.start(x)), np.empty(0)) for x in points]
-        heats = list(self._heats(len(points), keep))
+        heats = list(self._heats(len(points)))
         steps = [field for field, _ in heats] * np.diff([limit for _, limit in heats], prepend=0)
 
         # One descent is too small to occupy a second core, so several run abreast.
@@ -74,20 +73,18 @@ class Search:
         bar = Progress(f"fitting {stage}", int(steps.sum()), unit="step", show=self.progress)
         with bar, ThreadPoolExecutor(os.cpu_count()) as pool:
             for (field, limit), finish in zip(heats, steps.cumsum(), strict=True):
-                runners = _run(pool, one_round, runners[:field], limit, bar)
+                runners[:field] = _run(pool, one_round, runners[:field], limit, bar)
                 runners.sort(key=lambda runner: jax.device_get(runner.state.value))
                 bar.advance(finish - bar.done)
 
         state, history = jax.device_get(runners[0])
         if not np.isfinite(state.value):
             raise ConvergenceError(f"the fit failed: no start gave a finite loss ({stage})")
-        return Found(state.point, bool(descent.has_converged(state)), history)
+        rivals = jax.device_get([runner.state.point for runner in runners[1:]])
+        return Found(state.point, bool(descent.has_converged(state)), history, rivals)
 
-    def _heats(self, field: int, keep: int | None) -> Iterator[tuple[int, int]]:
+    def _heats(self, field: int) -> Iterator[tuple[int, int]]:
         """How many starts are still in the race, and the step that they run to."""
-        if keep is not None:
-            yield field, 1
-            field = min(field, keep)
         limit = _FIRST_CUT
         while field > _FINALISTS and limit < self.max_steps:
             yield field, limit

@@ -73,20 +73,35 @@ def grown_series(random: Generator, times: np.ndarray, smaller: Series, turn: in
     return Series(log_rates, np.insert(entries, k + 1, _BLUR**2 * entries[k]))
 
 
-def with_spell(random: Generator, smaller: Jumps, rate: float, count: float, share: float) -> Jumps:
-    """Add Poisson spells of about `count` arrivals at this `rate`, which bring this `share`."""
-    moves, arrivals = np.pad(smaller.moves, (0, 1)), np.pad(smaller.arrivals, (0, 1))
-    arrivals[:, -1] = arrivals.sum(1) * share / count
-    arrivals[-1] = np.append(smaller.arrivals.mean(0) / count, 1)
-    return Jumps(np.append(smaller.log_rates, np.log(rate)), moves + 1e-12, arrivals + 1e-12)
+def with_spells(base: Jumps, *, rate: float, count: float, share: float, rest: float = 0) -> Jumps:
+    """A MAP of rate 1, with a phase more for Poisson spells at this `rate`.
+
+    A spell has about `count` arrivals, and spells bring this `share` of all. With `rest`, one more
+    phase follows each spell with a silence, of so much time for each of its arrivals.
+    """
+    old, added = len(base.moves), 2 if rest else 1
+    visits = _visits(base)
+    landing = visits @ base.arrivals
+    interval = visits @ np.exp(-base.log_rates) / landing.sum()
+    wanted = max(1 - share * (1 / rate + rest), _BLUR) / (1 - share)
+    log_rates = np.append(base.log_rates + np.log(interval / wanted), np.log(rate))
+
+    moves, arrivals = np.pad(base.moves, (0, added)), np.pad(base.arrivals, (0, added))
+    arrivals[:, old] = arrivals.sum(1) * share / (1 - share) / count
+    arrivals[old, old] = 1
+    if rest:
+        log_rates = np.append(log_rates, -np.log(rest * count))
+        arrivals[old, -1], arrivals[-1, :old] = 1 / count, landing / landing.sum()
+    else:
+        arrivals[old, :old] = landing / landing.sum() / count
+    totals = (moves + arrivals).sum(1, keepdims=True)
+    return Jumps(log_rates, moves / totals, arrivals / totals)
 
 
-def with_silence(smaller: Jumps, length: float) -> Jumps:
-    """Add a phase with no arrivals, which follows every spell in the last phase."""
-    moves, arrivals = np.pad(smaller.moves, (0, 1)), np.pad(smaller.arrivals, (0, 1))
-    ends = arrivals[-2, :-2].copy()
-    arrivals[-2, :-2], arrivals[-2, -1], arrivals[-1, :-2] = 0, ends.sum(), ends / ends.sum()
-    return Jumps(np.append(smaller.log_rates, -np.log(length)), moves + 1e-12, arrivals + 1e-12)
+def _visits(model: Jumps) -> np.ndarray:
+    """The share of all jumps that leave each phase."""
+    jumps = model.moves + model.arrivals
+    return np.linalg.solve((np.eye(len(jumps)) - jumps + 1).T, np.ones(len(jumps)))
 
 
 def _branches(turn: int, order: int) -> int:

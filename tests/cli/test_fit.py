@@ -31,6 +31,27 @@ def test_from_a_bursty_trace_to_a_service_rate(jaxmc):
     assert checks[0] == pytest.approx(10, rel=1e-3)
     assert checks[1] == pytest.approx(10, rel=0.1)
     assert checks[2] > 20
+    assert f"use a service rate of {rates[0]:g}." in report
+    assert checks[0] <= 10
+    assert "trusted for  the p99 wait at loads 0.3 to 0.5" in report
+    assert re.search(r"(?m)^arrivals .*timestamp", report)
+
+
+def test_a_target_at_a_light_load_on_a_coarse_clock(jaxmc):
+    arrivals = 3 * np.floor(np.cumsum(np.random.default_rng(0).exponential(0.3, 2000)) / 3)
+    np.savetxt("log.csv", np.c_[arrivals], header="timestamp")
+    report = jaxmc("fit log.csv --order 2 --starts 4 -t 1")
+
+    rate = float(re.search(r"use a service rate of (.*)\.", report)[1])
+    model_rate = float(re.search(r"(?m)^ +model +(\S+)", report)[1])
+    free, waits = 0.0, []
+    passes = (arrivals + 1000 * np.arange(50)[:, None]).ravel()
+    for arrival, work in zip(passes, np.random.default_rng(1).exponential(1 / rate, len(passes)), strict=True):
+        waits.append(max(free - arrival, 0))
+        free = arrival + waits[-1] + work
+    assert np.quantile(waits, 0.99) == pytest.approx(1, rel=0.03)
+    assert model_rate == pytest.approx(rate, rel=0.05)
+    assert "the clock ticks every 3" in report
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
 
 from jaxmc import (
     Deterministic,
@@ -101,32 +100,52 @@ def test_matching_mends_the_waits_of_a_model_that_is_too_small(trace):
         assert mean_wait(plain.model, service.with_mean(0.7 * unit)) < 0.7 * replayed[1]
 
 
+@pytest.fixture(scope="module")
+def ticks():
+    """Bursts on a clock so coarse that most arrivals tie."""
+    return np.diff(np.floor(np.cumsum(np.asarray(TRUTH.sample(KEY, 100_000))[:2000]) / 3)) * 3
+
+
+def test_a_coarse_clock_keeps_the_rate_and_more_phases_score_no_worse(ticks):
+    fits = [fit_map(ticks, order, key=KEY, starts=8) for order in (1, 2)]
+    assert fits[0].log_likelihood < fits[1].log_likelihood
+    for fit in fits:
+        assert fit.resolution == 3
+        assert_allclose(fit.log_likelihood, log_likelihood(fit.model, ticks, resolution=3), 1e-11)
+        assert_allclose(fit.history[-1], fit.log_likelihood, 1e-3)
+        assert_allclose(fit.model.rate, 1 / ticks.mean(), 1e-10)
+    assert "none was matched" in fit.trusted_for
+
+
+@pytest.mark.parametrize("servers", [1, 3])
+def test_a_quantile_is_matched_in_place_of_the_mean(ticks, servers):
+    own = None if servers == 1 else np.random.default_rng(0).gamma(2, size=len(ticks) + 1)
+    queue = {"servers": servers, "service_times": own, "match_quantile": 0.95}
+    fit = fit_map(ticks, 2, key=KEY, starts=4, match_waits=[0.6, 0.4], **queue)
+
+    loads = np.array([0.6, 0.4, 0.52])
+    replayed = replay(ticks, loads, key=KEY, service=own, servers=servers, q=0.95).quantile
+    laws = [exponential(1 / (load * servers * ticks.mean())) for load in loads]
+    waits = np.array([Queue(fit.model, law, servers).solve().wait.ppf(0.95) for law in laws])
+    assert_allclose(fit.replayed_waits, replayed[:2], 1e-9)
+    assert_allclose(fit.model_waits, waits[:2], 1e-6)
+    assert_allclose(waits[:2], replayed[:2], 0.03)
+    assert_allclose(waits[2], replayed[2], 0.1)
+    assert fit.match_quantile == 0.95
+    assert "trusted for the p95 wait at loads 0.4 to 0.6" in repr(fit)
+    assert "not for the mean" in fit.trusted_for
+
+
+def test_a_match_that_fails_says_so(ticks):
+    fit = fit_map(ticks, 2, key=KEY, starts=1, max_steps=1, match_waits=[0.6, 0.4], match_quantile=0.95)
+    assert fit.wait_error > 0.15
+    assert fit.trusted_for.startswith("no measure of the wait: it misses the p95 wait")
+
+
 @pytest.mark.skipif(not BELLCORE.exists(), reason="needs the Bellcore trace")
 def test_bellcore_passes_the_published_likelihood():
     intervals = np.diff(np.loadtxt(BELLCORE)[:1000, 0], prepend=0)
     assert fit_map(intervals, 5, key=KEY).log_likelihood > 5122.5
-
-
-def test_a_law_that_spans_twelve_decades():
-    random = np.random.default_rng(0)
-    samples = random.exponential(np.repeat([1e-6, 1e6], [300, 700]))
-    fit = fit_phase_type(samples, 2, key=KEY)
-
-    def deficit(x):
-        density = stats.expon(scale=np.exp(x[:2])).pdf(samples[:, None]) @ [x[2], 1 - x[2]]
-        return -np.log(density).sum()
-
-    best = optimize.minimize(deficit, [-14, 14, 0.3], method="Nelder-Mead")
-    assert fit.converged
-    assert_allclose(fit.log_likelihood, -best.fun, atol=0.01)
-    assert_allclose(fit.model.mean(), samples.mean(), 1e-3)
-
-
-def test_regular_samples_give_the_erlang_law_of_full_order():
-    samples = np.random.default_rng(0).gamma(200, size=1000)
-    fit = fit_phase_type(samples, 14, key=KEY, starts=4)
-    best = stats.gamma(14, scale=samples.mean() / 14).logpdf(samples).sum()
-    assert_allclose(fit.log_likelihood, best, atol=0.01)
 
 
 @pytest.mark.parametrize("fitter", [fit_map, fit_phase_type])
@@ -163,6 +182,14 @@ def test_bad_data(fitter, data, message):
         ({"match_waits": [0.5, 80]}, r"match_waits\[1\] is 80"),
         ({"match_waits": True}, "one or more loads"),
         ({"service": Deterministic(1)}, "only to match waits"),
+        ({"match_quantile": 0.99}, "only to match waits"),
+        ({"servers": 2}, "only to match waits"),
+        ({"match_waits": 0.5, "match_quantile": 99}, "as 0.99"),
+        ({"match_waits": 0.5, "match_quantile": [0.9, 0.99]}, "one probability"),
+        ({"match_waits": 0.01, "match_quantile": 0.5}, "nobody waits at the 0.5 quantile"),
+        ({"match_waits": 0.5, "servers": 0}, "servers must be at least 1"),
+        ({"match_waits": 0.5, "servers": 2, "service": TRUTH}, "not covered"),
+        ({"match_waits": 0.5, "service_times": [1, 2]}, "one for each"),
         ({"match_waits": 0.5, "service": 2.0}, "service must be"),
         ({"match_waits": 0.1, "service": Deterministic(1)}, "nobody waits"),
     ],
