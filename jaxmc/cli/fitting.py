@@ -41,6 +41,8 @@ def run(options: argparse.Namespace) -> None:
         server = Server(intervals, service, options.percentile, key)
         answer = None if options.target is None else server.highest_load(None, options.target)
         matched = _matched_loads(options.match_waits, server, answer)
+        if measure == "percentile":
+            matched = [load for load in matched if server.replayed(load).percentile > 0] or matched
         queue = {
             "match_waits": matched,
             "match_quantile": options.percentile / 100 if measure == "percentile" else None,

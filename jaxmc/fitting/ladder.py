@@ -70,7 +70,7 @@ class Ladder:
             count = min(starts, max(math.ceil(starts * self.family.effort(k)), _FEWEST_STARTS))
             models = [self._start(random, k, below, turn) for turn in range(count if below else 1)]
             points = [model.point(self.size) for model in models]
-            found = run(self.objective(k), points, f"likelihood, order {k}")
+            found = run(self.objective(k), points)
             rung = Rung(k, found, self.score(found.point, k) if self.score else -found.history[-1])
             if below is not None and not rung.score > below.score:
                 point = self.model(below).point(self.size)

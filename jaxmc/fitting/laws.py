@@ -73,7 +73,7 @@ def fit_phase_type(
         Two of three ended, in 6 units of time altogether.
 
         >>> key, timed_out = jax.random.key(0), [False, False, True]
-        >>> fit = jaxmc.fit_phase_type([0.7, 2.3, 3], 1, key=key, resolution=0.01, censored=timed_out)
+        >>> fit = jaxmc.fit_phase_type([0.7, 2.3, 3], 1, key=key, censored=timed_out)
         >>> round(float(fit.model.T[0, 0]), 2)
         -0.33
     """
@@ -82,10 +82,13 @@ def fit_phase_type(
     order, starts = inputs.checked_counts(order, _MAX_ORDER, starts)
     ended = ~data.censored
     tick = resolution_of(data.times[ended], resolution, data.weights[ended])
-    run, random = Search(max_steps, optimizer, progress), inputs.generator(as_key(key))
+    run, random = (
+        Search.of("likelihood", max_steps, optimizer, progress),
+        inputs.generator(as_key(key)),
+    )
     unit = np.average(data.times, weights=data.weights)
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), run.bar:
         scaled = data._replace(times=data.times / unit)
         alpha, T, rung = _likeliest(scaled, tick / unit, order, starts, run, random)
     mean = unit * alpha @ np.cumsum(-1 / T.diagonal()[::-1])[::-1]

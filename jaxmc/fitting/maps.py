@@ -22,7 +22,7 @@ from jaxmc.fitting.matching import Matching
 from jaxmc.fitting.result import Fit
 from jaxmc.fitting.rounding import resolution_of
 from jaxmc.fitting.search import SCREENING_SEGMENTS, Found, Search
-from jaxmc.fitting.targets import Targets
+from jaxmc.fitting.targets import Options, Targets
 from jaxmc.optimize.descent import Objective
 from jaxmc.processes import MAP
 from jaxmc.processes.measured import as_times
@@ -76,7 +76,7 @@ def fit_map(
         starts: The number of random starting points. Only the leaders run to the end.
         max_steps: The most steps that one start takes, in each stage of the fit.
         optimizer: An optax optimiser to use in place of BFGS.
-        progress: Whether to show a bar. By default a terminal gets one after two seconds.
+        progress: Whether to count the steps. By default a terminal shows them after two seconds.
 
     Example:
         >>> fit = jaxmc.fit_map([0.31, 1.237, 0.453], 1, key=jax.random.key(0))
@@ -86,39 +86,29 @@ def fit_map(
     data = as_times(intervals, "intervals")
     require_variation(data, "intervals")
     order, starts = inputs.checked_counts(order, _MAX_ORDER, starts)
-    tick, run = resolution_of(data, resolution), Search(max_steps, optimizer, progress)
-    key, unit = as_key(key), data.mean()
+    aim = "likelihood" if match_waits is None else "waits"
+    run, key = Search.of(aim, max_steps, optimizer, progress), as_key(key)
+    tick, unit = resolution_of(data, resolution), data.mean()
     scaled, step = data / unit, tick / unit
+    queue = Options(match_quantile, service, servers, service_times)
 
     matched: dict[str, Any] = dict.fromkeys(("loads", "replayed_waits", "model_waits"), np.empty(0))
-    if match_waits is None:
-        _require_no_queue(
-            match_quantile=match_quantile,
-            service=service,
-            service_times=service_times,
-            servers=None if servers == 1 else servers,
-        )
-        with jax.enable_x64(True):
+    with jax.enable_x64(True), run.bar:
+        if match_waits is None:
+            queue.require_unused()
             model, found, total = _Likeliest(scaled, step, order).fit(run, starts, key)
-    else:
-        with jax.enable_x64(True):
-            targets = Targets.checked(
-                match_waits,
-                q=match_quantile,
-                service=service,
-                servers=servers,
-                service_times=service_times,
-            )
+        else:
+            targets = Targets.checked(match_waits, queue)
             match = Matching(scaled, step, order, targets).fit(run, starts, key)
             model, found = match.model, match.found
             total = float(log_likelihood(model, scaled, resolution=step))
-        matched = {
-            "loads": targets.asked,
-            "replayed_waits": unit * targets.of_asked(match.replayed),
-            "model_waits": unit * targets.of_asked(match.reached),
-            "match_quantile": targets.q,
-            "wait_error": float(np.abs(match.reached / match.replayed - 1).max()),
-        }
+            matched = {
+                "loads": targets.asked,
+                "replayed_waits": unit * targets.of_asked(match.replayed),
+                "model_waits": unit * targets.of_asked(match.reached),
+                "match_quantile": targets.q,
+                "wait_error": float(np.abs(match.reached / match.replayed - 1).max()),
+            }
 
     n, dtype = len(data), inputs.result_dtype(intervals)
     return Fit(
@@ -131,14 +121,6 @@ def fit_map(
         resolution=tick,
         **matched,
     )
-
-
-def _require_no_queue(**options: Any) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(
-                f"{name} is used only to match waits; pass match_waits=[loads] as well"
-            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,9 +143,8 @@ class _Likeliest:
             return MAP(*_blocks(point, trace.grid, form(order))[1:])
 
         def score(point: np.ndarray, order: int) -> float:
-            return float(
-                log_likelihood(model(point, order), self.intervals, resolution=self.resolution)
-            )
+            process = model(point, order)
+            return float(log_likelihood(process, self.intervals, resolution=self.resolution))
 
         ladder = Ladder(
             MAPS,
@@ -175,6 +156,6 @@ class _Likeliest:
         *_, (_, found, total) = ladder.climb(run, inputs.generator(key), self.order, starts)
         if excerpt is not trace:
             objective = Objective(map_loss, (trace, form(self.order)))
-            found = run(objective, [found.point], "likelihood, whole trace")
+            found = run(objective, [found.point])
             total = score(found.point, self.order)
         return model(found.point, self.order), found, total

@@ -20,7 +20,7 @@ from jaxmc.fitting.penalty import FIRM, Aims, matching_loss
 from jaxmc.fitting.search import SCREENING_SEGMENTS, Found, Search
 from jaxmc.fitting.spells import Spells
 from jaxmc.fitting.targets import Targets
-from jaxmc.fitting.waits import log_ratios
+from jaxmc.fitting.waits import wait_ratios
 from jaxmc.optimize.descent import Objective
 from jaxmc.processes import MAP
 
@@ -32,6 +32,8 @@ _FINALISTS = 4
 _CORRECTIONS, _SETTLED = 5, 0.01
 # Nor do they move by more than this factor at once, since a quantile of 0 says only "more".
 _LARGEST_CORRECTION = 2.0
+# A wait that is a smaller part than 1 in this of the plain one is steered no more closely.
+_MOST_LEVERAGE = 5.0
 
 
 class Match(NamedTuple):
@@ -55,34 +57,40 @@ class Matching:
     def fit(self, run: Search, starts: int, key: PRNGKeyArray) -> Match:
         """The MAP that best balances likelihood and waits."""
         targets, run = self.targets, dataclasses.replace(run, no_gain=_NO_GAIN)
-        replayed = waits = targets.replayed(self.intervals, key)
-        if not targets.is_plain:
-            # Where this is 0, any small aim will do to begin with.
-            waits = targets.replayed_plainly(self.intervals, key)
-            waits = np.where(waits > 0, waits, targets.loads)
-        aims = Aims.free(targets, waits, span=len(self.intervals))
-
+        replayed = targets.replayed(self.intervals, key)
+        aims = self._first_aims(replayed, key)
         # Arrivals that tie may have to come faster than the quickest server works.
         trace = Trace.of(self.intervals, self.resolution, finest=targets.loads[0])
-        excerpt, times = trace.excerpt(SCREENING_SEGMENTS), inputs.scales(self.intervals, self.resolution)
+        excerpt = trace.excerpt(SCREENING_SEGMENTS)
+        times = inputs.scales(self.intervals, self.resolution)
         spells = Spells(run, inputs.generator(key), excerpt, times, aims, self.order)
-        points = spells.best_points(starts)[:_FINALISTS]
-        aims = aims.at(FIRM)
-        found = run(self._objective(excerpt, aims), points, "waits")
+        points, aims = spells.best_points(starts)[:_FINALISTS], aims.at(FIRM)
+        found = run(self._objective(excerpt, aims), points)
         if excerpt is not trace:
-            found = run(self._objective(trace, aims), [found.point], "waits, whole trace")
+            found = run(self._objective(trace, aims), [found.point])
 
         matches = []
         for remaining in range(_CORRECTIONS, -1, -1):
             model, plain = self._outcome(found, trace, aims)
-            reached = plain if targets.is_plain else targets.predicted(model)
-            matches.append(Match(model, found, reached, replayed))
-            waits = _corrected(plain, reached, replayed)
-            if not remaining or np.abs(np.log(waits / aims.waits)).max() < _SETTLED:
+            if targets.is_plain:
+                return Match(model, found, plain, replayed)
+            matches.append(Match(model, found, targets.predicted(model), replayed))
+            waits = _corrected(aims, plain, matches[-1])
+            if not remaining or (aims.leverage * abs(np.log(waits / aims.waits))).max() < _SETTLED:
                 break
             aims = aims._replace(waits=waits)
-            found = run(self._objective(trace, aims), [found.point], "waits, corrected")
+            found = run(self._objective(trace, aims), [found.point])
         return min(matches, key=lambda match: aims.stiffness @ (match.reached / replayed - 1) ** 2)
+
+    def _first_aims(self, replayed: np.ndarray, key: PRNGKeyArray) -> Aims:
+        """The waits of the trace itself at one exponential server."""
+        targets, waits = self.targets, replayed
+        if not targets.is_plain:
+            waits = targets.replayed_plainly(self.intervals, key)
+            waits = np.where(waits > 0, waits, replayed)
+        # Several servers take about a constant off the wait at one that is as fast as all of them.
+        leverage = np.clip(waits / replayed, 1, 1 if targets.servers == 1 else _MOST_LEVERAGE)
+        return Aims.free(targets, waits, leverage, span=len(self.intervals))
 
     def _objective(self, trace: Trace, aims: Aims) -> Objective:
         return Objective(matching_loss, (trace, Form(self.order, keeps_rate=True), aims))
@@ -91,15 +99,17 @@ class Matching:
         """The model, and its waits at one exponential server."""
         form = Form(self.order, keeps_rate=True)
         D0, D1, ratios = jax.device_get(_blocks_and_ratios(found.point, trace.grid, form, aims))
-        return MAP(D0, D1), aims.waits * np.exp(ratios)
+        return MAP(D0, D1), aims.waits * np.maximum(ratios, 0)
 
 
 @kernel
 def _blocks_and_ratios(point: Array, grid: Grid, form: Form, aims: Aims) -> tuple[Array, ...]:
     phases, D0, D1 = map_blocks(point, grid, form)
-    return D0, D1, log_ratios(phases, D0, D1, aims.loads, aims.waits, aims.q)
+    return D0, D1, wait_ratios(phases, D0, D1, aims.loads, aims.waits, aims.q)
 
 
-def _corrected(plain: np.ndarray, reached: np.ndarray, replayed: np.ndarray) -> np.ndarray:
-    """The wait at one exponential server at which the real queue should meet its target."""
-    return plain * replayed / np.maximum(reached, 1e-300)
+def _corrected(aims: Aims, plain: np.ndarray, match: Match) -> np.ndarray:
+    """The waits at one exponential server at which the real queue should meet its targets."""
+    bounds = 1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION
+    surplus = np.clip(match.reached / match.replayed, *bounds) ** (1 / aims.leverage)
+    return np.where(plain > 0, plain, aims.waits) / surplus

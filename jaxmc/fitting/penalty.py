@@ -14,13 +14,15 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.fitting.families import Form, map_blocks
 from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
 from jaxmc.fitting.targets import Targets
-from jaxmc.fitting.waits import log_ratios
+from jaxmc.fitting.waits import wait_ratios
 from jaxmc.linalg import pivoted_inverse
 
 # A miss beyond its allowance is dear. The loads between those that were asked for have a wider one.
 _ALLOWANCE, _ALLOWANCE_BETWEEN = 0.02, 0.09
 # Beyond this excess the cost levels off, so a model that is too small still meets what was asked.
 _HOPELESS = 0.05
+# Below this ratio to its aim, the miss of a quantile grows only slowly, and stays finite at 0.
+_LEAST_RATIO = 0.25
 # A trace is no evidence for spells longer than itself, and left free they lengthen without end.
 # A memory as long as the trace costs 0.01.
 _MEMORY_WEIGHT = 0.01
@@ -47,6 +49,7 @@ class Aims(NamedTuple):
 
     Attributes:
         q: The quantile that `waits` are, or None for means.
+        leverage: The miss of the real queue, for a miss of 1 here.
         span: The length of the trace.
         weights: Of the squared misses. If all are 0, only the likelihood counts.
         stiffness: The weights of their squared excesses over the allowances.
@@ -56,15 +59,24 @@ class Aims(NamedTuple):
     is_asked: Bool[np.ndarray, " loads"]
     waits: Float[np.ndarray, " loads"]
     q: float | None
+    leverage: Float[np.ndarray, " loads"]
     span: float
     weights: Float[np.ndarray, " loads"]
     stiffness: Float[np.ndarray, " loads"]
 
     @classmethod
-    def free(cls, targets: Targets, waits: np.ndarray, span: int) -> "Aims":
+    def free(cls, targets: Targets, waits: np.ndarray, leverage: np.ndarray, span: int) -> "Aims":
         """Aims that cost nothing to miss."""
-        zeros, is_asked = np.zeros(len(waits)), np.isin(targets.loads, targets.asked)
-        return cls(targets.loads, is_asked, waits, targets.q, float(span), zeros, stiffness=zeros)
+        return cls(
+            loads=targets.loads,
+            is_asked=np.isin(targets.loads, targets.asked),
+            waits=waits,
+            q=targets.q,
+            leverage=leverage,
+            span=float(span),
+            weights=np.zeros(len(waits)),
+            stiffness=np.zeros(len(waits)),
+        )
 
     def at(self, prices: Prices) -> "Aims":
         """The same aims at these prices."""
@@ -82,7 +94,11 @@ def matching_loss(point: Array, trace: Trace, form: Form, aims: Aims) -> Array:
     phases, D0, D1 = map_blocks(point, trace.grid, form)
 
     def penalty() -> Array:
-        misses = jnp.abs(log_ratios(phases, D0, D1, aims.loads, aims.waits, aims.q))
+        ratios = wait_ratios(phases, D0, D1, aims.loads, aims.waits, aims.q)
+        if aims.q is not None:
+            shortfall = jnp.maximum(1 - ratios / _LEAST_RATIO, 0)
+            ratios = jnp.maximum(ratios, _LEAST_RATIO) / (1 + shortfall)
+        misses = aims.leverage * jnp.abs(jnp.log(ratios))
         excess = jnp.maximum(misses - jnp.where(aims.is_asked, _ALLOWANCE, _ALLOWANCE_BETWEEN), 0)
         levelled = _HOPELESS**2 * jnp.log1p((excess / _HOPELESS) ** 2)
         memory = jnp.trace(pivoted_inverse(phases - (D0 + D1))) - 1

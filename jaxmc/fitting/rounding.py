@@ -27,7 +27,9 @@ def resolution_of(times: np.ndarray, given: Any, weights: np.ndarray | None = No
     if given is not None:
         return _checked(given, times)
     if tied.all():
-        return 0.0
+        raise ValueError(
+            "every time that ended is 0; pass the resolution that they were rounded to"
+        )
     values = times[~tied]
     step = _common_step(values)
     if tied.any():

@@ -1,6 +1,7 @@
 """Many starts, of which fewer and fewer go on."""
 
 import dataclasses
+import inspect
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -31,7 +32,8 @@ _NO_GAIN = 1e-8
 # The starts compete on this many segments of a long trace, and the winner alone sees them all.
 SCREENING_SEGMENTS = 16
 
-_advance = jax.jit(full_precision(advance.__wrapped__), compiler_options=OPTIONS)  # type: ignore[attr-defined]
+# Unlike a kernel, this can be compiled ahead of its call.
+_advance = jax.jit(full_precision(inspect.unwrap(advance)), compiler_options=OPTIONS)
 
 
 class Found(NamedTuple):
@@ -50,38 +52,43 @@ class _Runner(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """The user's options, to be applied to each stage of a fit."""
+    """The user's options, to be applied to each stage of a fit, and the count of its steps."""
 
     max_steps: int
     optimizer: "optax.GradientTransformation | None"
-    progress: bool | None
+    bar: Progress
     no_gain: float = _NO_GAIN
+    is_rough: bool = False
 
-    def __post_init__(self) -> None:
-        whole_number("max_steps", self.max_steps, 1)
+    @classmethod
+    def of(cls, aim: str, max_steps: int, optimizer: Any, progress: bool | None) -> "Search":
+        """A search to run within `with search.bar`. How many steps it will take is not known."""
+        bar = Progress(f"fitting {aim}", total=0, unit="step", show=progress)
+        return cls(whole_number("max_steps", max_steps, 1), optimizer, bar)
 
-    def __call__(self, objective: Objective, points: list[np.ndarray], stage: str) -> Found:
+    def roughly(self, steps: int) -> "Search":
+        """The same for a stage that only prepares starts, and so need not converge."""
+        return dataclasses.replace(self, max_steps=min(self.max_steps, steps), is_rough=True)
+
+    def __call__(self, objective: Objective, points: list[np.ndarray]) -> Found:
         """Descend from every point, and spend most steps on those that lead."""
         ruler = Ruler.logarithmic(np.float64, gain=self.no_gain)
         descent = jax.device_put(descent_for(self.optimizer, objective, ruler, points[0]))
         runners = [_Runner(jax.device_put(descent.start(x)), np.empty(0)) for x in points]
-        heats = list(self._heats(len(points)))
-        steps = [field for field, _ in heats] * np.diff([limit for _, limit in heats], prepend=0)
 
         # One descent is too small to occupy a second core, so several run abreast.
         one_round = _for_any_thread(descent, runners[0].state)
-        bar = Progress(f"fitting {stage}", int(steps.sum()), unit="step", show=self.progress)
-        with bar, ThreadPoolExecutor(os.cpu_count()) as pool:
-            for (field, limit), finish in zip(heats, steps.cumsum(), strict=True):
-                runners[:field] = _run(pool, one_round, runners[:field], limit, bar)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            for field, limit in self._heats(len(points)):
+                runners[:field] = _run(pool, one_round, runners[:field], limit, self.bar)
                 runners.sort(key=lambda runner: jax.device_get(runner.state.value))
-                bar.advance(finish - bar.done)
 
         state, history = jax.device_get(runners[0])
         if not np.isfinite(state.value):
-            raise ConvergenceError(f"the fit failed: no start gave a finite loss ({stage})")
+            raise ConvergenceError("the fit failed: no start gave a finite loss")
+        converged = not self.is_rough and bool(descent.has_converged(state))
         rivals = jax.device_get([runner.state.point for runner in runners[1:]])
-        return Found(state.point, bool(descent.has_converged(state)), history, rivals)
+        return Found(state.point, converged, history, rivals)
 
     def _heats(self, field: int) -> Iterator[tuple[int, int]]:
         """How many starts are still in the race, and the step that they run to."""

@@ -1,15 +1,13 @@
 """The search for a MAP that is likely and also gives the waits.
 
 Waits at high load come from long spells of overload. These are few, so the likelihood barely sees
-them and would not spend a phase on one. So the last few phases are added one at a time, each as a
-spell or as a copy of another, to the best models so far: the likeliest once it is
-bent toward the waits, and the best matched.
+them and would not spend a phase on one. The last few phases are therefore added one at a time, as
+spells or as copies of other phases. They are added to two models of each order: the best matched,
+and the likeliest, bent toward the waits. The second often wins once it has the phase that it lacks.
 """
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -17,7 +15,7 @@ from jaxmc.fitting.families import Form, Jumps
 from jaxmc.fitting.grid_likelihood import Trace
 from jaxmc.fitting.ladder import MAPS, Ladder
 from jaxmc.fitting.penalty import GENTLE, Aims, matching_loss
-from jaxmc.fitting.search import Search
+from jaxmc.fitting.search import Found, Search
 from jaxmc.fitting.starts import grown_map, with_spells
 from jaxmc.optimize.descent import Objective
 
@@ -44,56 +42,54 @@ class Spells:
 
     def best_points(self, starts: int) -> list[np.ndarray]:
         """Where the starts of the highest order ended under a gentle penalty, best first."""
-        likeliest, run = self._likeliest(starts), self._briefly(_MATCHED_STEPS)
+        likeliest = self._likeliest(starts)
         bent: dict[int, Jumps] = {}
         matched: dict[int, Jumps] = {}
         for k in range(max(self.order - _MATCHED_ORDERS, 0) + 1, self.order + 1):
-            objective, stage = self._objective(k, self.aims.at(GENTLE)), f"waits, order {k}"
-            point = self._briefly(_BENDING_STEPS)(objective, [likeliest[k].point(self.order)], stage).point
-            bent[k], makers = Jumps.at(point, k), self._makers(k, objective, bent, matched)
+            point = self._descend(k, [likeliest[k].point(self.order)], _BENDING_STEPS).point
             count = math.ceil(starts * _MATCHED_SHARE / 2 ** (self.order - k)) - 1
-            found = run(objective, [point, *(make() for make in itertools.islice(itertools.cycle(makers), count))], stage)
-            matched[k] = Jumps.at(found.point, k)
+            found = self._descend(
+                k, [point, *self._starts(k, count, bent, matched)], _MATCHED_STEPS
+            )
+            bent[k], matched[k] = Jumps.at(point, k), Jumps.at(found.point, k)
         return [found.point, *found.rivals]
 
     def _likeliest(self, starts: int) -> dict[int, Jumps]:
         family = MAPS._replace(highest_rung=self.order)
         ladder = Ladder(family, self.order, lambda k: self._objective(k, self.aims), self.times)
         starts = max(math.ceil(starts * _LIKELIHOOD_SHARE), min(starts, 4))
-        rungs = ladder.climb(self._briefly(_LIKELIHOOD_STEPS), self.random, self.order, starts)
+        rungs = ladder.climb(self.run.roughly(_LIKELIHOOD_STEPS), self.random, self.order, starts)
         return {rung.order: ladder.model(rung) for rung in rungs}
 
-    def _makers(
-        self, k: int, objective: Objective, bent: dict[int, Jumps], matched: dict[int, Jumps]
-    ) -> list[Callable[[], np.ndarray]]:
-        """The ways to make a start of order k from the smaller models that there are."""
-
-        def spell(base: Jumps) -> Callable[[], np.ndarray]:
-            def make() -> np.ndarray:
-                trials = [self._with_spells(base, k).point(self.order) for _ in range(_TRIALS)]
-                return self._briefly(1)(objective, trials, "spells").point
-
-            return make
-
-        def copy(base: Jumps) -> Callable[[], np.ndarray]:
-            def make() -> np.ndarray:
-                turn = int(self.random.integers(2 * k - 2))
-                return grown_map(self.random, self.times, base, turn).point(self.order)
-
-            return make
-
+    def _starts(
+        self, k: int, count: int, bent: dict[int, Jumps], matched: dict[int, Jumps]
+    ) -> list[np.ndarray]:
+        """Starts of order k, made in turn from the smaller models that there are."""
         recipes = [
-            (spell, bent.get(k - 1)),
-            (spell, matched.get(k - 1)),
-            (copy, matched.get(k - 1)),
-            (spell, matched.get(k - 2)),
-            (spell, bent.get(k - 1)),
-            (spell, bent.get(k - 2)),
+            (self._spell, bent.get(k - 1)),
+            (self._spell, matched.get(k - 1)),
+            (self._copy, matched.get(k - 1)),
+            (self._spell, matched.get(k - 2)),
+            (self._spell, bent.get(k - 1)),
+            (self._spell, bent.get(k - 2)),
         ]
-        return [recipe(base) for recipe, base in recipes if base is not None]
+        possible = [(make, base) for make, base in recipes if base is not None]
+        return [make(base, k) for make, base in (possible * count)[:count]]
+
+    def _copy(self, base: Jumps, order: int) -> np.ndarray:
+        turn = int(self.random.integers(2 * (order - 1)))
+        return grown_map(self.random, self.times, base, turn).point(self.order)
+
+    def _spell(self, base: Jumps, order: int) -> np.ndarray:
+        trials = [self._with_spells(base, order).point(self.order) for _ in range(_TRIALS)]
+        return self._descend(order, trials, steps=1).point
 
     def _with_spells(self, base: Jumps, order: int) -> Jumps:
-        """Spells that overload the server near one of the loads, or that are far faster."""
+        """Spells that overload the server near one of the loads, or a third of the time far faster.
+
+        They are about as long as the queue there, or up to a hundred times so. With two phases to
+        add, a silence follows each, which lets the waits grow less steeply with the load.
+        """
         random, aims = self.random, self.aims
         k = random.integers(len(aims.loads))
         rate = random.uniform(0.95, 1.3) / aims.loads[k] * 30 ** max(random.uniform(-2, 1), 0)
@@ -105,5 +101,5 @@ class Spells:
     def _objective(self, order: int, aims: Aims) -> Objective:
         return Objective(matching_loss, (self.trace, Form(order, keeps_rate=True), aims))
 
-    def _briefly(self, steps: int) -> Search:
-        return dataclasses.replace(self.run, max_steps=min(self.run.max_steps, steps))
+    def _descend(self, order: int, points: list[np.ndarray], steps: int) -> Found:
+        return self.run.roughly(steps)(self._objective(order, self.aims.at(GENTLE)), points)

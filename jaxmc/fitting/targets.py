@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,11 +15,28 @@ from jaxmc.queues import Queue
 from jaxmc.queues.table import model_of
 from jaxmc.simulation.replay import Service, as_loads, replay, require_service
 
-# Loads between those that were asked for are watched too, at most this far apart, and no further
-# than the second figure in log-odds. The replayed waits of a real log have bends on that scale.
+# Loads between those that were asked for are watched too, about this far apart, or closer where
+# the second figure asks for it in log-odds. The replayed waits of real logs bend on that scale.
 _SPACING, _ODDS_SPACING = 0.05, 0.3
 # Each load adds a matrix equation to every step.
 _MAX_LOADS = 256
+
+
+class Options(NamedTuple):
+    """The options of `fit_map` that describe the queue, as they were given."""
+
+    match_quantile: Any = None
+    service: Any = None
+    servers: Any = 1
+    service_times: Any = None
+
+    def require_unused(self) -> None:
+        """Without loads they would be ignored in silence."""
+        for name, value in self._asdict().items():
+            if value is not None and (name != "servers" or value != 1):
+                raise ValueError(
+                    f"{name} is used only to match waits; pass match_waits=[loads] as well"
+                )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,29 +58,25 @@ class Targets:
     service_times: np.ndarray | None
 
     @classmethod
-    def checked(
-        cls, loads: Any, *, q: Any, service: Any, servers: Any, service_times: Any
-    ) -> "Targets":
+    def checked(cls, loads: Any, options: Options) -> "Targets":
         """Refuse, before any long work, whatever could not be matched."""
+        q, service, servers, own = options
         require_service(service)
         asked, servers = as_loads(loads, "match_waits").ravel(), whole_number("servers", servers, 1)
         if len(asked) > _MAX_LOADS:
             raise ValueError(
                 f"match_waits has {len(asked):,} loads, past the limit of {_MAX_LOADS}"
             )
-        if q is not None and not (
-            np.shape(q) == () and np.asarray(q).dtype.kind == "f" and 0 < q < 1
-        ):
-            raise ValueError(
-                "match_quantile must be one probability strictly between 0 and 1: write the 99th "
-                f"percentile as 0.99; got {q!r}"
-            )
         if service is not None:
             model_of(Queue(poisson(1.0), service, servers=servers))
-        if service_times is not None:
-            service_times = as_times(service_times, "service_times")
-        q = None if q is None else float(q)
-        return cls(asked, _filled(np.unique(asked)), q, service, servers, service_times)
+        return cls(
+            asked=asked,
+            loads=_filled(np.unique(asked)),
+            q=None if q is None else _probability(q),
+            service=service,
+            servers=servers,
+            service_times=None if own is None else as_times(own, "service_times"),
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -80,9 +93,8 @@ class Targets:
     def replayed(self, intervals: np.ndarray, key: PRNGKeyArray) -> Float[np.ndarray, " loads"]:
         """The waits of the trace, which must all be positive."""
         law = None if self.is_plain else self.service
-        waits = self._replay(
-            intervals, key, law if self.service_times is None else self.service_times, self.servers
-        )
+        service = law if self.service_times is None else self.service_times
+        waits = self._replay(intervals, key, service, self.servers)
         if not waits.all():
             who = "nobody waits" if self.q is None else f"nobody waits at the {self.q:g} quantile"
             raise ValueError(
@@ -111,6 +123,15 @@ class Targets:
         q = np.empty(0) if self.q is None else self.q
         found = replay(intervals, self.loads, key=key, service=service, servers=servers, q=q)
         return found.mean if self.q is None else found.quantile
+
+
+def _probability(q: Any) -> float:
+    if np.shape(q) or np.asarray(q).dtype.kind != "f" or not 0 < q < 1:
+        raise ValueError(
+            "match_quantile must be one probability strictly between 0 and 1: write the 99th "
+            f"percentile as 0.99; got {q!r}"
+        )
+    return float(q)
 
 
 def _filled(loads: np.ndarray) -> np.ndarray:

@@ -17,17 +17,15 @@ from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import inverse, sojourn_times
 from jaxmc.linalg.stein import Stein
 
-# Both iterations double their reach at each step, so this covers any queue that float64 can.
+# Cyclic reduction doubles its reach at each step, so this covers any queue that float64 can.
 _MAX_DOUBLINGS = 64
 # A quantile is sought from 2^8 times its aim, down to steps of 2^-32 times it.
 _DIGITS_ABOVE, _DIGITS_BELOW = 8, 32
-# Below this ratio to its aim, the miss of a quantile grows only slowly, and stays finite at 0.
-_LEAST_RATIO = 0.25
 # Keeps the logarithm of a tail that rounding has emptied finite.
 _FLOOR = 1e-30
 
 
-def log_ratios(
+def wait_ratios(
     phases: Float[Array, " m"],
     D0: Float[Array, "m m"],
     D1: Float[Array, "m m"],
@@ -35,16 +33,17 @@ def log_ratios(
     aims: Float[Array, " loads"],
     q: Array | float | None,
 ) -> Float[Array, " loads"]:
-    """log(wait / aim) at each load, for the mean wait, or with `q` for that quantile."""
+    """The wait over its aim at each load: the mean, or with `q` that quantile.
+
+    Where the quantile is 0 the ratio is negative, so that it still has a slope.
+    """
     eye, arrivals = jnp.eye(len(D0)), D1.sum(1)
 
     def at_load(load: Array, aim: Array) -> Array:
         R = _rate_matrix(D0, D1, 1 / load)
         if q is None:
-            return jnp.log(phases @ R @ inverse(eye - R) @ arrivals * load / aim)
-        ratio = _crossing(phases @ R, (R - eye) * (aim / load), arrivals, 1 - q)
-        shortfall = jnp.maximum(1 - ratio / _LEAST_RATIO, 0)
-        return jnp.log(jnp.maximum(ratio, _LEAST_RATIO) / (1 + shortfall))
+            return phases @ R @ inverse(eye - R) @ arrivals * load / aim
+        return _crossing(phases @ R, (R - eye) * (aim / load), arrivals, 1 - q)
 
     return jax.vmap(at_load)(loads, aims)
 
@@ -100,7 +99,7 @@ def _adjoint(saved: tuple[Array, Array, Array], weight: Array) -> tuple[Array, A
     """The transpose of dR - R dR mu N = (dD1 + R dD0) N. The loads are never differentiated."""
     R, times, mu = saved
     solver = Stein(jnp.eye(len(R)), -R, mu * times).transpose()
-    change = solver.solve(weight, _MAX_DOUBLINGS)[0] @ times.T
+    change = solver.solve(weight)[0] @ times.T
     return R.T @ change, change, None
 
 

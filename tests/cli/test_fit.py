@@ -46,7 +46,9 @@ def test_a_target_at_a_light_load_on_a_coarse_clock(jaxmc):
     model_rate = float(re.search(r"(?m)^ +model +(\S+)", report)[1])
     free, waits = 0.0, []
     passes = (arrivals + 1000 * np.arange(50)[:, None]).ravel()
-    for arrival, work in zip(passes, np.random.default_rng(1).exponential(1 / rate, len(passes)), strict=True):
+    for arrival, work in zip(
+        passes, np.random.default_rng(1).exponential(1 / rate, len(passes)), strict=True
+    ):
         waits.append(max(free - arrival, 0))
         free = arrival + waits[-1] + work
     assert np.quantile(waits, 0.99) == pytest.approx(1, rel=0.03)

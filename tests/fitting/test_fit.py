@@ -137,7 +137,9 @@ def test_a_quantile_is_matched_in_place_of_the_mean(ticks, servers):
 
 
 def test_a_match_that_fails_says_so(ticks):
-    fit = fit_map(ticks, 2, key=KEY, starts=1, max_steps=1, match_waits=[0.6, 0.4], match_quantile=0.95)
+    fit = fit_map(
+        ticks, 2, key=KEY, starts=1, max_steps=1, match_waits=[0.6, 0.4], match_quantile=0.95
+    )
     assert fit.wait_error > 0.15
     assert fit.trusted_for.startswith("no measure of the wait: it misses the p95 wait")
 

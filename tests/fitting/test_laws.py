@@ -32,7 +32,9 @@ def test_more_phases_never_fit_rounded_times_worse(fits):
 def test_the_likelihood_that_is_reported_is_the_one_that_was_searched(fits):
     for fit in fits:
         law = fit.model
-        expected = binned_score(lambda t, law=law: np.asarray(law.alpha) @ expm(t * np.asarray(law.T)).sum(1))
+        expected = binned_score(
+            lambda t, law=law: np.asarray(law.alpha) @ expm(t * np.asarray(law.T)).sum(1)
+        )
         assert fit.resolution == 1
         assert_allclose([fit.log_likelihood, fit.history[-1]], expected, 1e-8)
     assert_allclose(log_likelihood(law, SECONDS, resolution=1, weights=COUNTS), expected, 1e-10)
@@ -75,7 +77,9 @@ def test_timeouts_do_not_shorten_the_law():
 
 def test_a_tail_that_censoring_leaves_open_gets_a_warning():
     with pytest.warns(UserWarning, match="leave the tail open"):
-        fit_phase_type(SECONDS, 2, key=KEY, weights=[*COUNTS[:3], *[0] * 8, 500], censored=SECONDS == 11)
+        fit_phase_type(
+            SECONDS, 2, key=KEY, weights=[*COUNTS[:3], *[0] * 8, 500], censored=SECONDS == 11
+        )
 
 
 def test_a_law_that_spans_twelve_decades():

@@ -93,7 +93,9 @@ def test_rounded_weighted_and_censored_samples_under_grad():
 
     def expected(rate):
         sf = stats.gamma(2, scale=1 / rate).sf
-        chances = np.where(censored, sf(times), (sf(times - TICK / 2) - sf(times + TICK / 2)) / TICK)
+        chances = np.where(
+            censored, sf(times), (sf(times - TICK / 2) - sf(times + TICK / 2)) / TICK
+        )
         return weights @ np.log(chances)
 
     def found(rate):

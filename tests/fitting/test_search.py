@@ -36,7 +36,7 @@ def test_the_search_runs_under_the_settings_of_the_calling_thread():
         return ((point - 1) ** 2).sum()
 
     with jax.default_device(device), jax.enable_checks(True), jax.debug_nans(True):
-        found = Search(100, None, False)(Objective(loss, ()), POINTS, "")
+        found = Search.of("", 100, None, False)(Objective(loss, ()), POINTS)
     assert seen == [(device, True)]
     assert found.converged
     np.testing.assert_allclose(found.point, 1, atol=1e-4)

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.special import gammaincc
 
-from jaxmc.fitting.waits import log_ratios
+from jaxmc.fitting.waits import wait_ratios
 
 LOADS, AIMS, Q = np.array([0.2, 0.7]), np.array([0.5, 10.0]), 0.95
 LEVELS = 200
@@ -31,14 +31,16 @@ def by_truncation(D0, D1, load):
     system[-1] = 1
     found = np.linalg.solve(system, np.eye(2 * LEVELS)[-1]).reshape(-1, 2) @ D1.sum(1)
     ahead = np.arange(1, LEVELS)
-    quantile = brentq(lambda t: found[1:] @ gammaincc(ahead, t / load) - (1 - Q), 0, 1e3, xtol=1e-13)
+    quantile = brentq(
+        lambda t: found[1:] @ gammaincc(ahead, t / load) - (1 - Q), 0, 1e3, xtol=1e-13
+    )
     return load * found[1:] @ ahead, quantile
 
 
 @jax.jit
 def both(phases, D0, D1):
     def ratios(*model):
-        found = jax.numpy.stack([log_ratios(*model, LOADS, AIMS, q) for q in (None, Q)], 1)
+        found = jax.numpy.stack([wait_ratios(*model, LOADS, AIMS, q) for q in (None, Q)], 1)
         return found.sum(), found
 
     return jax.grad(ratios, (0, 1, 2), has_aux=True)(phases, D0, D1)
@@ -49,11 +51,7 @@ def both(phases, D0, D1):
 def test_the_mean_and_the_quantile_are_those_of_a_truncated_chain(seed):
     phases, D0, D1 = blocks(seed)
     waits = np.array([by_truncation(D0, D1, load) for load in LOADS])
-    ratios = np.exp(np.asarray(both(phases, D0, D1)[1]))
-    near = waits / AIMS[:, None] > 0.25
-    near[:, 0] = True
-    assert_allclose(ratios[near], (waits / AIMS[:, None])[near], 1e-6)
-    assert (ratios[~near] < 0.25).all()
+    assert_allclose(both(phases, D0, D1)[1], waits / AIMS[:, None], 1e-6)
 
 
 def test_the_gradient_follows_differences():
