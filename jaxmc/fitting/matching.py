@@ -16,7 +16,8 @@ from jaxmc.fitting import inputs
 from jaxmc.fitting.data import Grid
 from jaxmc.fitting.families import Form, map_blocks
 from jaxmc.fitting.grid_likelihood import Trace
-from jaxmc.fitting.penalty import FIRM, Aims, matching_loss
+from jaxmc.fitting.penalty import FIRM, GENTLE, ONLY_AS_ASKED, STERN, Aims, matching_loss
+from jaxmc.fitting.result import TRUSTED
 from jaxmc.fitting.search import SCREENING_SEGMENTS, Found, Search
 from jaxmc.fitting.spells import Spells
 from jaxmc.fitting.targets import Targets
@@ -26,8 +27,10 @@ from jaxmc.processes import MAP
 
 # The penalty makes a narrow valley, along which the last 0.1 of likelihood takes half the steps.
 _NO_GAIN = 3e-7
-# So many of the best under the gentle penalty go on to the firm one.
+# So many of the best starts go on to the firm penalty.
 _FINALISTS = 4
+# A larger miss is well past its allowance, and worth a second search.
+_CLOSE = 0.125
 # The aims are moved at most so often, and no more once they would all move by less than this.
 _CORRECTIONS, _SETTLED = 5, 0.01
 # Nor do they move by more than this factor at once, since a quantile of 0 says only "more".
@@ -62,10 +65,7 @@ class Matching:
         # Arrivals that tie may have to come faster than the quickest server works.
         trace = Trace.of(self.intervals, self.resolution, finest=targets.loads[0])
         excerpt = trace.excerpt(SCREENING_SEGMENTS)
-        times = inputs.scales(self.intervals, self.resolution)
-        spells = Spells(run, inputs.generator(key), excerpt, times, aims, self.order)
-        points, aims = spells.best_points(starts)[:_FINALISTS], aims.at(FIRM)
-        found = run(self._objective(excerpt, aims), points)
+        found, aims = self._search(run, starts, key, excerpt, aims)
         if excerpt is not trace:
             found = run(self._objective(trace, aims), [found.point])
 
@@ -81,6 +81,25 @@ class Matching:
             aims = aims._replace(waits=waits)
             found = run(self._objective(trace, aims), [found.point])
         return min(matches, key=lambda match: aims.stiffness @ (match.reached / replayed - 1) ** 2)
+
+    def _search(
+        self, run: Search, starts: int, key: PRNGKeyArray, trace: Trace, free: Aims
+    ) -> tuple[Found, Aims]:
+        """The best point for one exponential server, and the prices at which it is so."""
+        random, times = inputs.generator(key), inputs.scales(self.intervals, self.resolution)
+        firm, tries, finalists = free.at(FIRM), [], []
+        for prices in GENTLE, STERN:
+            spells = Spells(run, random, trace, times, free, self.order, prices)
+            finalists += (points := spells.best_points(starts)[:_FINALISTS])
+            tries.append(run(self._objective(trace, firm), points))
+            found = min(tries, key=lambda found: found.history[-1])
+            misses = np.abs(self._outcome(found, trace, firm)[1] / firm.waits - 1)
+            if misses.max() <= _CLOSE:
+                break
+        if misses.max() <= TRUSTED:
+            return found, firm
+        aims = free.at(ONLY_AS_ASKED)
+        return run(self._objective(trace, aims), [found.point, *finalists]), aims
 
     def _first_aims(self, replayed: np.ndarray, key: PRNGKeyArray) -> Aims:
         """The waits of the trace itself at one exponential server."""

@@ -19,8 +19,6 @@ from jaxmc.linalg import pivoted_inverse
 
 # A miss beyond its allowance is dear. The loads between those that were asked for have a wider one.
 _ALLOWANCE, _ALLOWANCE_BETWEEN = 0.02, 0.09
-# Beyond this excess the cost levels off, so a model that is too small still meets what was asked.
-_HOPELESS = 0.05
 # Below this ratio to its aim, the miss of a quantile grows only slowly, and stays finite at 0.
 _LEAST_RATIO = 0.25
 # A trace is no evidence for spells longer than itself, and left free they lengthen without end.
@@ -37,9 +35,13 @@ class Prices(NamedTuple):
 
 
 # The starts compete under a penalty that is smooth enough for quick descents: missing every wait
-# by 2% costs 0.01. The winners end under one that is lenient within the allowances, and no further.
-GENTLE = Prices(miss=20.0, excess=0.0, excess_between=4.0)
-FIRM = Prices(miss=5.0, excess=100.0, excess_between=20.0)
+# by 2% costs 0.01. Where the likelihood proves too strong for that, they compete again.
+GENTLE = Prices(miss=20.0, excess=0.0, excess_between=3.0)
+STERN = Prices(miss=200.0, excess=0.0, excess_between=60.0)
+# The winners end under one that is lenient within the allowances, and no further.
+FIRM = Prices(miss=5.0, excess=50.0, excess_between=50.0)
+# A model too small for the whole range can still give the waits that were asked for.
+ONLY_AS_ASKED = Prices(miss=20.0, excess=50.0, excess_between=0.0)
 
 
 class Aims(NamedTuple):
@@ -100,9 +102,8 @@ def matching_loss(point: Array, trace: Trace, form: Form, aims: Aims) -> Array:
             ratios = jnp.maximum(ratios, _LEAST_RATIO) / (1 + shortfall)
         misses = aims.leverage * jnp.abs(jnp.log(ratios))
         excess = jnp.maximum(misses - jnp.where(aims.is_asked, _ALLOWANCE, _ALLOWANCE_BETWEEN), 0)
-        levelled = _HOPELESS**2 * jnp.log1p((excess / _HOPELESS) ** 2)
         memory = jnp.trace(pivoted_inverse(phases - (D0 + D1))) - 1
-        costs = aims.weights * misses**2 + aims.stiffness * levelled
+        costs = aims.weights * misses**2 + aims.stiffness * excess**2
         return costs.sum() + _MEMORY_WEIGHT * (memory / aims.span) ** 2
 
     return blocks_loss(phases, D0, D1, trace) + lax.cond(aims.weights.any(), penalty, lambda: 0.0)

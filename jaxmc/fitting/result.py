@@ -11,7 +11,7 @@ from jaxmc.pytree import Pytree, static
 Model = TypeVar("Model", MAP, PhaseType)
 
 # A match that misses the replay by more than this, at any load in its range, has failed.
-_TRUSTED = 0.15
+TRUSTED = 0.15
 
 
 class Fit(Generic[Model], Pytree):
@@ -64,7 +64,7 @@ class Fit(Generic[Model], Pytree):
             return "no measure of the wait, since none was matched"
         low, high = self.loads.min(), self.loads.max()
         where = f"at load {low:.3g}" if low == high else f"at loads {low:.3g} to {high:.3g}"
-        if not self.wait_error <= _TRUSTED:
+        if not self.wait_error <= TRUSTED:
             return (
                 f"no measure of the wait: it misses the {self._measure} by up to "
                 f"{self.wait_error:.0%} {where}; try a higher order or a narrower range of loads"

@@ -14,9 +14,9 @@ import numpy as np
 from jaxmc.fitting.families import Form, Jumps
 from jaxmc.fitting.grid_likelihood import Trace
 from jaxmc.fitting.ladder import MAPS, Ladder
-from jaxmc.fitting.penalty import GENTLE, Aims, matching_loss
+from jaxmc.fitting.penalty import Aims, Prices, matching_loss
 from jaxmc.fitting.search import Found, Search
-from jaxmc.fitting.starts import grown_map, with_spells
+from jaxmc.fitting.starts import erlang_map, grown_map, with_spells
 from jaxmc.optimize.descent import Objective
 
 # So many of the highest orders are matched. Each gets half the starts of the next.
@@ -39,9 +39,10 @@ class Spells:
     times: np.ndarray
     aims: Aims
     order: int
+    prices: Prices
 
     def best_points(self, starts: int) -> list[np.ndarray]:
-        """Where the starts of the highest order ended under a gentle penalty, best first."""
+        """Where the starts of the highest order ended, best first."""
         likeliest = self._likeliest(starts)
         bent: dict[int, Jumps] = {}
         matched: dict[int, Jumps] = {}
@@ -72,6 +73,7 @@ class Spells:
             (self._spell, matched.get(k - 2)),
             (self._spell, bent.get(k - 1)),
             (self._spell, bent.get(k - 2)),
+            (self._spell, erlang_map(k - 2) if k > 2 else None),
         ]
         possible = [(make, base) for make, base in recipes if base is not None]
         return [make(base, k) for make, base in (possible * count)[:count]]
@@ -88,18 +90,21 @@ class Spells:
         """Spells that overload the server near one of the loads, or a third of the time far faster.
 
         They are about as long as the queue there, or up to a hundred times so. With two phases to
-        add, a silence follows each, which lets the waits grow less steeply with the load.
+        add, they are faster and a silence follows each, so the waits grow less steeply with load.
         """
         random, aims = self.random, self.aims
         k = random.integers(len(aims.loads))
         rate = random.uniform(0.95, 1.3) / aims.loads[k] * 30 ** max(random.uniform(-2, 1), 0)
-        count = min(1 + aims.waits[k] / aims.loads[k] * 100 ** random.uniform(-0.3, 1), aims.span)
-        rest = random.uniform(0.3, 1.5) if order - len(base.moves) > 1 else 0
-        share = 0.4 * 0.03 ** random.random()
+        queue, share = aims.waits[k] / aims.loads[k], 0.4 * 0.03 ** random.random()
+        count, rest = queue * 100 ** random.uniform(-0.3, 1), 0.0
+        if order - len(base.moves) > 1:
+            count, rest = queue / share * 3 ** random.uniform(-1, 1), random.uniform(0.5, 1.5)
+            rate *= 10 ** random.random()
+        count = min(1 + count, aims.span)
         return with_spells(base, rate=rate, count=count, share=share, rest=rest)
 
     def _objective(self, order: int, aims: Aims) -> Objective:
         return Objective(matching_loss, (self.trace, Form(order, keeps_rate=True), aims))
 
     def _descend(self, order: int, points: list[np.ndarray], steps: int) -> Found:
-        return self.run.roughly(steps)(self._objective(order, self.aims.at(GENTLE)), points)
+        return self.run.roughly(steps)(self._objective(order, self.aims.at(self.prices)), points)

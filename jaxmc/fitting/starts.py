@@ -51,6 +51,11 @@ def grown_map(random: Generator, times: np.ndarray, smaller: Jumps, turn: int) -
     return Jumps(log_rates, *jumps + blur)
 
 
+def erlang_map(order: int) -> Jumps:
+    """The most regular arrivals of this order."""
+    return Jumps(np.zeros(order), np.eye(order, k=1) + _BLUR**4, np.eye(order, k=1 - order))
+
+
 def fresh_series(random: Generator, times: np.ndarray, order: int, turn: int) -> Series:
     """Erlang laws of falling scale, one after the other, entered mostly at their first phases."""
     branches = _branches(turn, order)

@@ -17,7 +17,7 @@ from jaxmc.simulation.replay import Service, as_loads, replay, require_service
 
 # Loads between those that were asked for are watched too, about this far apart, or closer where
 # the second figure asks for it in log-odds. The replayed waits of real logs bend on that scale.
-_SPACING, _ODDS_SPACING = 0.05, 0.3
+_SPACING, _ODDS_SPACING = 0.04, 0.3
 # Each load adds a matrix equation to every step.
 _MAX_LOADS = 256
 

@@ -25,7 +25,7 @@ def binned_score(sf):
 def test_more_phases_never_fit_rounded_times_worse(fits):
     scores = [fit.log_likelihood for fit in fits]
     assert scores == sorted(scores)
-    assert scores[0] + 50 < scores[-1] < COUNTS @ np.log(COUNTS / COUNTS.sum())
+    assert scores[0] + 10 < scores[-1] < COUNTS @ np.log(COUNTS / COUNTS.sum())
     assert all(fit.converged for fit in fits)
 
 

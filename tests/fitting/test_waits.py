@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.special import gammaincc
 
+from jaxmc.arrays import full_precision
 from jaxmc.fitting.waits import wait_ratios
 
 LOADS, AIMS, Q = np.array([0.2, 0.7]), np.array([0.5, 10.0]), 0.95
@@ -38,6 +39,7 @@ def by_truncation(D0, D1, load):
 
 
 @jax.jit
+@full_precision
 def both(phases, D0, D1):
     def ratios(*model):
         found = jax.numpy.stack([wait_ratios(*model, LOADS, AIMS, q) for q in (None, Q)], 1)
@@ -58,4 +60,4 @@ def test_the_gradient_follows_differences():
     model, other = blocks(0), blocks(1)
     up, down = ([a + h * b for a, b in zip(model, other, strict=True)] for h in (1e-6, -1e-6))
     slope = sum(np.vdot(g, b) for g, b in zip(both(*model)[0], other, strict=True))
-    assert slope == pytest.approx(np.sum(both(*up)[1] - both(*down)[1]) / 2e-6, rel=1e-5)
+    assert slope == pytest.approx(float(np.sum(both(*up)[1] - both(*down)[1])) / 2e-6, rel=1e-5)
