@@ -91,7 +91,7 @@ FAMILIES = {
 )
 @given(st.integers(0, 10_000), st.floats(0.01, 0.99))
 def test_a_gamma_law_of_whole_shape_is_an_erlang_law(name, seed, load):
-    found = FAMILIES[name](Gamma(2.0, 0.5), seed, load).solve(terms=256)
+    found = FAMILIES[name](Gamma(2.0, 0.5), seed, load).solve(terms=1024)
     assert_same_law(found, FAMILIES[name](erlang(2, 2.0), seed, load).solve())
 
 
