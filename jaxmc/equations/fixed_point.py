@@ -62,8 +62,8 @@ def cheap_start(problem: Problem, shift: Shift, start: Point) -> Point:
         warming_up = point.log.steps < jnp.where(shift.recurrent, _CHEAP_STEPS, 1)
         return warming_up | (_FAST_MIXING * point.residual < point.previous)
 
-    dense: Any = problem.equation
-    return _iterate(problem, shift, start, go_on=pays, climbs=dense.series.total() - dense.block(1))
+    climbs = problem.facts.climbs.T if problem.request.for_r else problem.facts.climbs
+    return _iterate(problem, shift, start, go_on=pays, climbs=problem.scale[:, None] * climbs)
 
 
 class _State(NamedTuple):

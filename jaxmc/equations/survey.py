@@ -29,6 +29,7 @@ class Survey(Pytree):
     """Facts about valid blocks. Only `drift` has a derivative."""
 
     status: Status
+    climbs: Float[Array, "m m"]  # A_2 + ... + A_N, up to the rounding of all the blocks
     rates: Float[Array, " m"]  # the rate or probability of leaving each state
     losses: Float[Array, " m"]  # the part of it that leaves the chain; 0 if only rounding
     stationary: Float[Array, " m"]  # of the phase: positive on each closed class, else 0
@@ -42,7 +43,7 @@ class Survey(Pytree):
 
 def survey(blocks: Blocks, continuous: bool, *, for_r: bool = False) -> Survey:
     """Check the values and find the drift. With `for_r`, a low drift is the unstable kind."""
-    total, sums, local = _summarise(blocks)
+    total, sums, first, local = _summarise(blocks)
     jumps = np.arange(len(sums), dtype=total.dtype) - 1
     down, up = sums[0], np.maximum(jumps, 0) @ sums
     fixed = lax.stop_gradient
@@ -79,6 +80,7 @@ def survey(blocks: Blocks, continuous: bool, *, for_r: bool = False) -> Survey:
     p = as_stationary(total, limit[worst])
     return Survey(
         status=status,
+        climbs=fixed(total - local - first),
         rates=outflow + losses,
         losses=losses,
         stationary=stationary,
@@ -115,8 +117,8 @@ def _drift(blocks: Blocks, *, continuous: bool) -> tuple[Array, Status]:
     return nan_unless(facts.status.ok, facts.drift), facts.status
 
 
-def _summarise(blocks: Blocks) -> tuple[Array, Array, Array]:
-    """The sum of the blocks, the row sums of each, and A_1, without expanding any factors."""
+def _summarise(blocks: Blocks) -> tuple[Array, Array, Array, Array]:
+    """The sum of the blocks, the row sums of each, A_0 and A_1, without expanding the rest."""
     if isinstance(blocks, LowRankUp):
         first, gamma, right = blocks.a0, blocks.gamma, blocks.upper_right
         total, sums, local = gamma @ right.sum(0), right.sum(2) @ gamma.T, gamma @ right[0]
@@ -124,8 +126,8 @@ def _summarise(blocks: Blocks) -> tuple[Array, Array, Array]:
         first = blocks.a0_left @ blocks.gamma
         total, sums, local = *_totals(blocks.upper), blocks.upper[0]
     else:
-        return *_totals(blocks), blocks[1]
-    return first + total, jnp.concatenate([first.sum(1)[None], sums]), local
+        return *_totals(blocks), blocks[0], blocks[1]
+    return first + total, jnp.concatenate([first.sum(1)[None], sums]), first, local
 
 
 def _totals(stack: Array) -> tuple[Array, Array]:

@@ -63,11 +63,6 @@ class Series(Pytree):
     def __call__(self, x: Float[Array, "m m"]) -> Float[Array, "p m"]:
         return self._join_chunks(x)[0]
 
-    def total(self) -> Float[Array, "p m"]:
-        """The sum of the coefficients."""
-        c, p, s, m = self.chunks.shape
-        return (jnp.ones(c, self.chunks.dtype) @ self.chunks.reshape(c, -1)).reshape(p, s, m).sum(1)
-
     def tails(self, x: Float[Array, "m m"]) -> Float[Array, "n p m"]:
         """S_0, ..., S_(n-1), where S_j = sum_(i >= j) A_i X^(i - j)."""
         within = self._tails(x)
