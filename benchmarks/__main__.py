@@ -8,16 +8,40 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import costs, queues, scaling, suite, sweeps
+from benchmarks import (
+    classes,
+    costs,
+    first_answers,
+    fluids,
+    laws,
+    levels,
+    planning,
+    queues,
+    reading,
+    release,
+    scaling,
+    skips,
+    suite,
+    sweeps,
+)
 from benchmarks.report import Settings
 from benchmarks.workloads import SUITE
 
 PARTS = {
+    "first": first_answers.first_answers,
+    "release": release.against_release,
     "peers": suite.against_peers,
     "gradients": costs.gradients,
     "low-rank": costs.low_rank,
     "chains": costs.chains,
     "queue": queues.against_butools,
+    "lognormal": laws.against_ciw,
+    "impatient": levels.impatient_servers,
+    "classes": classes.against_butools,
+    "fluids": fluids.against_butools,
+    "skips": skips.against_line,
+    "reading": reading.long_log,
+    "plan": planning.plans,
     "sweep": sweeps.many_chains,
     "size": scaling.growth,
     "rate": scaling.product_rate,
@@ -30,9 +54,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    add("--cases", nargs="+", choices=SUITE, default=list(SUITE), help="for peers and gradients")
+    add("--cases", nargs="+", choices=SUITE, default=list(SUITE), help="for the solvers")
     add("--seed", type=int, default=0, help="of the random chains")
     add("--size", type=float, default=1.0, help="a factor on every m and N")
+    add("--repeats", type=int, default=2, help="of each first answer")
     add("--plot", type=Path, metavar="FILE.png", help="draw the ratios to the peers")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -42,7 +67,9 @@ def main() -> None:
         f"line-solver {version('line-solver')}"
     )
     for part in options.parts:
-        PARTS[part](Settings(options.cases, options.seed, options.size, options.plot))
+        PARTS[part](
+            Settings(options.cases, options.seed, options.size, options.plot, options.repeats)
+        )
 
 
 if __name__ == "__main__":

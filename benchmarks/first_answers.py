@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.report import Settings, figure, row, table
 
@@ -47,24 +48,33 @@ def scripts() -> dict[str, str]:
 def first_answers(settings: Settings) -> None:
     """Each script takes turns with the baseline, so that a slow spell of the machine hits both."""
     table("First answers", "A fresh process", "Seconds", "Baselines", "Programs", "Operations")
+    baselines = [run(BASELINE).seconds]
     for label, script in scripts().items():
-        sizes = _program_sizes(script)
-        turns = [(seconds(BASELINE), seconds(script)) for _ in range(settings.repeats)]
-        baseline, best = map(min, zip(*turns, strict=True))
-        row(label, figure(best), f"{best / baseline:.2f}", len(sizes), f"{sum(sizes):,}")
+        with tempfile.TemporaryDirectory() as folder:
+            # The first run also writes out its programs.
+            times = [run(script, JAX_DUMP_IR_TO=folder).seconds]
+            sizes = [_operations(path) for path in Path(folder).glob("*_compile.mlir")]
+        times += [run(script).seconds for _ in range(settings.repeats - 1)]
+        baselines.append(run(BASELINE).seconds)
+        ratio = min(times) / min(baselines[-2:])
+        row(label, figure(min(times)), f"{ratio:.2f}", len(sizes), f"{sum(sizes):,}")
+    print(f"\nThe baseline took from {min(baselines):.2f} to {max(baselines):.2f} s.")
 
 
-def seconds(script: str, **environment: str) -> float:
-    """The time of a whole process."""
+class Run(NamedTuple):
+    """A whole process."""
+
+    seconds: float
+    output: str
+
+
+def run(script: str, *arguments: str, **environment: str) -> Run:
+    """Run a Python script."""
     environment = os.environ | environment | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
-    return time.perf_counter() - start
+    command, start = [sys.executable, "-c", script, *arguments], time.perf_counter()
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    return Run(time.perf_counter() - start, done.stdout)
 
 
-def _program_sizes(script: str) -> list[int]:
-    """The StableHLO operations in each program that the script compiles."""
-    with tempfile.TemporaryDirectory() as folder:
-        seconds(script, JAX_DUMP_IR_TO=folder)
-        texts = (path.read_text("utf-8") for path in Path(folder).glob("*_compile.mlir"))
-        return [len(re.findall(r"^\s*%\S+ = ", text, re.MULTILINE)) for text in texts]
+def _operations(program: Path) -> int:
+    return len(re.findall(r"^\s*%\S+ = ", program.read_text("utf-8"), re.MULTILINE))

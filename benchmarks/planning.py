@@ -1,19 +1,16 @@
 """`jaxmc plan` from a fresh process, beside the import of JAX and the reading of the file."""
 
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas
 
+from benchmarks.first_answers import BASELINE, run
 from benchmarks.report import Settings, figure, row, table
 from benchmarks.timing import time_once
 
 _IMAGES = Path(__file__).parents[2] / "shared/traces/lora_request_trace_13000.csv"
-_BASELINE = "import jax, jax.numpy as jnp; jax.jit(jnp.linalg.solve)(jnp.eye(2), jnp.ones(2))"
 _PLAN = """
 import sys
 from jaxmc.cli import main
@@ -34,7 +31,7 @@ print(jaxmc.simulate(queue, key=jax.random.key(0), customers=100_000).wait.ppf(0
 
 def plans(settings: Settings) -> None:
     """The targets are 3 baselines, plus 5 times `read_csv` on a million rows, and 1 GB."""
-    baseline = min(_run(_BASELINE)[0] for _ in range(2))
+    baseline = min(run(BASELINE).seconds for _ in range(2))
     title = f"jaxmc plan, with no cache; a baseline is {figure(baseline)} s"
     table(title, "Log", "Seconds", "Baselines", "read_csv, s", "Time / target", "Peak GB")
     if _IMAGES.exists():
@@ -49,7 +46,7 @@ def plans(settings: Settings) -> None:
 
 def _measure(name: str, path: Path, column: str, baseline: float, reading: float) -> None:
     flags = "--service-column", column, "--target", "30", "--no-cache"
-    seconds, output = _run(_PLAN, "plan", str(path), *flags)
+    seconds, output = run(_PLAN, "plan", str(path), *flags)
     share = seconds / (3 * baseline + 5 * reading)
     cells = figure(seconds), figure(seconds / baseline), figure(reading) if reading else "-"
     row(
@@ -58,13 +55,6 @@ def _measure(name: str, path: Path, column: str, baseline: float, reading: float
         figure(share),
         figure(float(output.split()[-1])),
     )
-
-
-def _run(script: str, *arguments: str) -> tuple[float, str]:
-    start = time.perf_counter()
-    command = [sys.executable, "-c", script, *arguments]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return time.perf_counter() - start, output
 
 
 def _write_log(path: Path, rows: int, rate: float, seed: int) -> None:

@@ -19,7 +19,7 @@ class Settings:
     seed: int
     size: float
     plot: Path | None
-    repeats: int = 3
+    repeats: int = 2
 
     def blocks(self, case: str) -> workloads.Blocks:
         """The dense blocks of a case."""
