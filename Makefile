@@ -3,9 +3,6 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Each worker takes neighbouring tests, which share compiled programs, and then helps the other.
 PYTEST := pytest -n 2 --dist worksteal
-# The tests of exact values for G and R, chains and queues.
-REFERENCE := tests/equations/test_accuracy.py tests/chains/test_reference.py \
-	tests/queues/test_reference.py
 # What `make test` and `make test-lowest` run, as in `make test TESTS=tests/files`.
 TESTS ?= tests
 
@@ -22,7 +19,7 @@ test-all: .venv/has-test
 
 # An empty XLA_FLAGS gives the machine code that users get: see tests/conftest.py.
 test-reference: .venv/has-test
-	XLA_FLAGS= $(BIN)/$(PYTEST) -m "not slow" $(REFERENCE)
+	XLA_FLAGS= $(BIN)/$(PYTEST) -m "not slow" -k reference tests/equations tests/chains tests/queues
 
 # The oldest versions have no wheels for newer Pythons.
 test-lowest: .venv/has-dev
