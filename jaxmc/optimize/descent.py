@@ -122,7 +122,7 @@ class Descent(Pytree):
 
 @kernel
 def advance(
-    descent: Descent, state: State, limit: int, *, size: int = ROUND
+    descent: Descent, state: State, limit: int | Array, *, size: int = ROUND
 ) -> tuple[State, Array]:
     """Take up to `size` steps, and none past step `limit`, in one descent or a stack of them.
 
