@@ -101,11 +101,12 @@ def _in_flags(message: str, options: argparse.Namespace) -> str:
 
     def reword(match: re.Match[str]) -> str:
         name, value = match[1], match[2]
-        if name not in options or not (value or "_" in name):
+        if not name or name not in options or not (value or "_" in name):
             return match[0]
         flag = name.replace("_", "-")
         forms = {"=True": f"--{flag}", "=False": f"--no-{flag}", None: f"--{flag}"}
         return forms.get(value, f"--{flag} ")
 
-    pattern = r"(?<= )([a-z_]+)(?![\w./])(=True|=False|=)?"
-    return re.sub(r"(--[a-z-]+)  ", r"\1 ", re.sub(pattern, reword, message))
+    # What is in quotes comes from the user's file, and stays as it is.
+    pattern = r"(?<!\w)'[^']*'(?!\w)|(?<= )([a-z_]+)(?![\w./])(=True|=False|= ?)?"
+    return re.sub(pattern, reword, message).rstrip()

@@ -1,6 +1,7 @@
 """What the subcommands share: options for text files, checks on output, and printing."""
 
 import argparse
+import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -41,8 +42,11 @@ def check_output(output: str, source: str | None) -> None:
     path = Path(output).expanduser()
     if not path.parent.is_dir():
         raise ValueError(f"cannot write {output}: there is no folder {path.parent}")
-    if path.is_dir():
-        raise ValueError(f"cannot write {output}: it is a folder")
+    if path.exists() and not path.is_file():
+        found = "a folder" if path.is_dir() else "not a regular file"
+        raise ValueError(f"cannot write {output or repr(output)}: it is {found}")
+    if not os.access(path.resolve().parent, os.W_OK):
+        raise ValueError(f"cannot write {output}: its folder is read-only")
     if source is not None and path.exists() and path.samefile(Path(source).expanduser()):
         raise ValueError(f"cannot write {output}: it is the input file")
 

@@ -68,9 +68,10 @@ def _checks(plan: Plan) -> Iterator[tuple[str, str]]:
 
 
 def _print_schedule(plan: Plan, schedule: Schedule) -> None:
+    period = "a day" if len(schedule.hours) == 24 else "in the hours that the log covers"
     print(
         f"\nA schedule with which every hour meets the target takes {schedule.server_hours:,} "
-        f"server-hours a day, against {plan.servers * len(schedule.hours):,}.\nReplayed as a "
+        f"server-hours {period}, against {plan.servers * len(schedule.hours):,}.\nReplayed as a "
         f"whole, its {_percentile(plan)} wait is {_time(plan, schedule.waits.quantile)}."
     )
     rows = [["hour", "servers", "requests", *_headings(plan)]]
@@ -91,7 +92,7 @@ def _print_classes(plan: Plan, classes: Mapping[str, Waits]) -> None:
     rows = [["class", "requests", *_headings(plan)]]
     for name, waits in itertools.islice(classes.items(), _MOST_CLASSES):
         shown = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
-        rows.append([printable(shown), f"{waits.requests:,}", *_cells(waits)])
+        rows.append([printable(shown) or "(empty)", f"{waits.requests:,}", *_cells(waits)])
     print_table(rows, {})
     if len(classes) > _MOST_CLASSES:
         print(f"These are the {_MOST_CLASSES} largest; --json lists them all.")

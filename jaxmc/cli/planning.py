@@ -25,11 +25,11 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 def run(options: argparse.Namespace) -> None:
     """Answer first, and end with the warnings, where they are seen."""
     _check(options)
-    log = synthetic_log() if options.file is None else reading.read(options.file, options)
-    facts = {"log": options.file or _EXAMPLE, **log.notes}
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
+        log = synthetic_log() if options.file is None else reading.read(options.file, options)
         result = _plan(log, options)
+    facts = {"log": options.file or _EXAMPLE, **log.notes}
     if options.output is not None and result.fit is not None:
         from jaxmc.files import save_model
 
@@ -51,8 +51,8 @@ def run(options: argparse.Namespace) -> None:
 
 def _check(options: argparse.Namespace) -> None:
     """Refuse what would otherwise fail after the work, or be ignored."""
-    if options.file is None and pick(options, "column service_column end_column class_column"):
-        raise ValueError("a column was named, but no FILE to read it from")
+    if options.file is None and reading.given(options):
+        raise ValueError("the flags say how to read a log, but there is no FILE to read")
     if options.file is not None and options.target is None:
         raise ValueError("say how long a wait is acceptable, as in --target 30")
     if options.order is not None and not (options.fit or options.output):
@@ -87,6 +87,11 @@ def _draw(result: Plan, options: argparse.Namespace) -> None:
     name = "A synthetic log" if options.file is None else printable(Path(options.file).name)
     figure.suptitle(plain(f"{name}\n{result}"))
     picture = io.BytesIO()
-    figure.figure.savefig(picture, format=Path(options.plot).suffix[1:].lower(), dpi=150)
+    with warnings.catch_warnings(record=True) as complaints:
+        figure.figure.savefig(picture, format=Path(options.plot).suffix[1:].lower(), dpi=150)
+    # matplotlib warns once for each letter that its font lacks.
+    lacking = "the plot's font lacks some letters; choose another in your matplotlibrc"
+    for message in {lacking if "Glyph" in str(c.message) else str(c.message) for c in complaints}:
+        warnings.warn(message, stacklevel=1)
     load_pyplot().close(figure)
     write_bytes(options.plot, picture.getvalue())

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from jaxmc.cli.common import add_text_options, pick
 from jaxmc.files.choices import Meaning, Ties, Unit
@@ -40,15 +40,19 @@ def add_arguments(parser: argparse.ArgumentParser, *, service: bool = False) -> 
     add_text_options(group)
 
 
+def given(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags that say how to read the log, as arguments of `read_log`."""
+    return pick(options, f"{_ARRIVALS} {_SERVICE}" if "service_column" in options else _ARRIVALS)
+
+
 def read(path: str, options: argparse.Namespace) -> "Log":
     """Read a log as the flags say. The command must show its `notes`."""
     from jaxmc.files import read_log
 
-    names = f"{_ARRIVALS} {_SERVICE}" if "service_column" in options else _ARRIVALS
     with warnings.catch_warnings():
         # The notes say the same.
         warnings.filterwarnings("ignore", ".* taken as seconds")
-        return read_log(path, **pick(options, names))
+        return read_log(path, **given(options))
 
 
 def _column(text: str) -> str | int:

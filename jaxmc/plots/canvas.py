@@ -15,7 +15,9 @@ else:
 _PANEL_WIDTH, _PANEL_HEIGHT = 5.2, 3.6
 # Dashes tell curves apart where they overlap, and in print.
 DASHES = ("-", "--", "-.", ":")
-_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_CONTROLS = re.compile(
+    r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 
 def load_pyplot() -> Any:

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -54,6 +55,18 @@ def test_text_from_the_log_stays_text(jaxmc, requests, capsys):
     assert list(report(capsys, f"{LOG} --class-column kind")["classes"]) == ODD
 
 
+def test_a_heading_that_looks_like_an_option_is_quoted_as_it_is(jaxmc):
+    Path("log.csv").write_text("time,my end_column x\n1,2\n3,4\n")
+    assert "'my end_column x'" in jaxmc(f"plan {LOG}", 1)
+
+
+def test_one_batch_is_planned_and_the_json_has_the_readers_warnings(jaxmc, capsys):
+    Path("log.csv").write_text("time,took\n" + "2025-03-01 06:00,20\n" * 6 + "2025-03-01 06:00,")
+    found = report(capsys, f"{LOG} --by hour")
+    assert found["servers"] == 3
+    assert "no service time in 1 of 7 rows" in found["warnings"][0]
+
+
 def test_with_no_file_the_log_is_called_synthetic(jaxmc, capsys):
     assert jaxmc("plan").startswith("On a synthetic log, 6 servers keep 99% of waits within 30 s.")
     assert report(capsys, "--percentile 99.9 --target 5")["synthetic"] is True
@@ -102,6 +115,9 @@ def test_mistakes_get_one_line(jaxmc, requests, monkeypatch):
         ("log.csv --service-column took", 1, "--target 30"),
         ("log.csv --target 3", 1, "--service-column"),
         ("--service-column took", 1, "no FILE"),
+        ("--unit ms", 1, "no FILE"),
+        (f"{LOG} -o {os.devnull}", 1, "not a regular file"),
+        (f"{LOG} --growth 1e-320", 1, "from 1e-6"),
         (f"{LOG} --order 3", 1, "add --fit"),
         (f"{LOG} --plot plan.txt", 1, ".png"),
         (f"{LOG} --plot log.csv", 1, "input file"),

@@ -181,6 +181,11 @@ def test_service_from_a_start_and_an_end(saved, text, options, intervals, servic
     assert (log.intervals.tolist(), log.service_times.tolist()) == (intervals, service)
 
 
+def test_nanoseconds_are_not_taken_for_unix_times(saved):
+    log = read_log(saved(table("took_ns", "1000000000", "2000000000")), 1)
+    assert log.service_times.tolist() == [1, 2]
+
+
 def test_an_end_alone_counts_from_the_arrival(saved):
     log = read_log(saved("start,end\n1,5\n3,4\n"), end_column="end")
     assert log.service_times.tolist() == [4, 1]
@@ -190,6 +195,10 @@ def test_an_end_alone_counts_from_the_arrival(saved):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
+        (table("end", "1715594405", "1715594409"), {}, "line 2: .*point in time.*end_column="),
+        (table("end", *["2024-05-13 11:00"] * 2), {}, "line 2: .*point in time.*end_column="),
+        ("t,n\n1,5\n3,2\n", {"column": 1}, "names the column of the arrivals"),
+        ("timestamp,s\n1,5\n1,2\n", {"ties": "merge"}, "constant"),
         (table("s", "1", "-1"), {}, "line 3: '-1' is negative"),
         (table("s", "1", "inf"), {}, "line 3: expected a finite number"),
         (table("s", "1", "about 2"), {}, "line 3: .*'about 2'"),

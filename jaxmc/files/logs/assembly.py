@@ -73,6 +73,9 @@ def _read(sheet: Sheet, options: Options, with_service: bool, report: Report) ->
         report.notes["unit"] = f"seconds, from {options.unit}"
     timeline = put_in_order(arrivals, is_kept, options.ties, report)
     rows, classes = timeline.rows, None
+    # One batch of jobs can be replayed, but it is no process of arrivals.
+    if not timeline.intervals.any() and not (served and options.ties == "keep"):
+        raise ValueError("the data are constant: all arrivals are at the same time")
 
     source = _label(sheet, roles.arrival)
     report.notes["arrivals"] = f"{len(rows):,}, from the {arrivals.meaning} in {source}"
@@ -105,6 +108,8 @@ def _find_roles(sheet: Sheet, options: Options, with_service: bool) -> _Roles:
         raise ValueError("service_unit= needs a service_column= or an end_column=")
     taken = served + end + classes
     (j,) = find(options.column) or [choose_column(sheet, options.kind, taken, start)]
+    if j in served:
+        raise ValueError("service_column= names the column of the arrivals")
     arrival = days.parts_of(sheet, j, served + end)
     if end:
         start = days.parts_of(sheet, start[0], end) if start else arrival

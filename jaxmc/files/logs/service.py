@@ -39,6 +39,9 @@ def from_column(sheet: Sheet, j: int, cells: Cells, options: Options) -> Service
     """Read numbers or durations."""
     times, is_known = np.full(len(cells), np.nan), ~cells.is_empty()
     known, unit = cells[is_known], options.service_unit or stated_unit(sheet, j)
+    advice = "is a point in time, not a duration; pass its column as end_column="
+    if sheet.kinds[j] is Kind.DAY_AND_CLOCK and len(known):
+        raise known.complaint(0, advice)
     try:
         times[is_known] = read_numbers(known, sheet, options.decimal)[0]
     except ValueError:
@@ -48,6 +51,9 @@ def from_column(sheet: Sheet, j: int, cells: Cells, options: Options) -> Service
         return Service(times, "s", "from durations")
     if sheet.format == SWF:
         times[times == -1] = np.nan
+    # In a small unit, such as nanoseconds, a duration can be as large as a Unix time.
+    if len(known) and (epoch := epoch_unit(times[is_known])) and unit in (None, epoch):
+        raise known.complaint(0, f"{advice}, or check service_unit=")
     cells.refuse(times < 0, "is negative, which a service time cannot be; correct it or empty it")
     return Service(times, unit, "as given" if options.service_unit else "as the file says")
 

@@ -44,8 +44,6 @@ def put_in_order(arrivals: Arrivals, is_kept: Mask, ties: Ties, report: Report) 
         if arrivals.start is not None:
             first = exact.floats(Decimal(str(counts[0])) - arrivals.start)
             gaps, times = np.append(first, gaps), times + first
-    if not gaps.any():
-        raise ValueError("the data are constant: all arrivals are at the same time")
     tick, tied = _tick(exact, steps), np.count_nonzero(gaps == 0)
     if tied:
         done = {"keep": "kept", "merge": "merged", "spread": "spread over one tick"}[ties]
@@ -54,7 +52,7 @@ def put_in_order(arrivals: Arrivals, is_kept: Mask, ties: Ties, report: Report) 
         is_first = np.append(True, gaps > 0)[-len(rows) :]
         report.left_out["merged with a row of the same time"] += int(tied)
         rows, times, gaps = rows[is_first], times[is_first], gaps[gaps > 0]
-    elif ties == "spread":
+    elif ties == "spread" and gaps.any():
         gaps = _spread(gaps)
         times = np.append(0, np.cumsum(gaps))[-len(rows) :]
     return Timeline(rows, times, gaps, tick)

@@ -60,8 +60,8 @@ def plan(
     target = _number("target", target, "a wait of 0 or more", lambda x: 0 <= x < math.inf)
     q = _number("q", q, "a share above 0: write the 99th percentile as 0.99", lambda x: 0 < x <= 1)
     if growth is not None:
-        meaning = "a positive factor, such as 1.5 for 50% more traffic"
-        growth = _number("growth", growth, meaning, lambda x: 0 < x < math.inf)
+        meaning = "a positive factor from 1e-6 to 1e6, such as 1.5 for 50% more traffic"
+        growth = _number("growth", growth, meaning, lambda x: 1e-6 <= x <= 1e6)
     if by not in (None, "hour"):
         raise ValueError(f'by must be "hour" or None, got {by!r}')
     trial = Trial(*_requests(log), target, q)
