@@ -4,7 +4,7 @@ import argparse
 from typing import get_args
 
 from jaxmc.cli.common import add_text_options
-from jaxmc.files.choices import RESULT_SUFFIXES, Layout
+from jaxmc.files.choices import SUFFIXES, Layout
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="G (default), with A_0 one level down, or R, with A_0 one level up",
     )
     add("-c", "--continuous", action="store_true", help="the blocks are those of a generator")
-    add("-o", "--output", metavar="FILE", help=f"write the matrix to {', '.join(RESULT_SUFFIXES)}")
+    add("-o", "--output", metavar="FILE", help=f"write the matrix to {', '.join(SUFFIXES)}")
 
     add = parser.add_mutually_exclusive_group().add_argument
     add("--renormalize", "--renormalise", action="store_true", help="mend rounded row sums")

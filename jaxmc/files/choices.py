@@ -7,4 +7,5 @@ Meaning = Literal["timestamps", "intervals"]
 Ties = Literal["keep", "merge", "spread"]
 Unit = Literal["ns", "us", "ms", "s", "min", "h", "d"]
 
-RESULT_SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt")
+# Of the files that a solved matrix can be written to.
+SUFFIXES = (".npy", ".npz", ".mat", ".csv", ".tsv", ".txt")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.choices import RESULT_SUFFIXES
+from jaxmc.files.choices import SUFFIXES
 from jaxmc.files.disk import PathLike, write_bytes
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
@@ -17,8 +17,8 @@ _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 def result_format(path: PathLike) -> str:
     """The suffix of `path`, if it is one that can be written."""
     suffix = Path(path).suffix.lower()
-    if suffix not in RESULT_SUFFIXES:
-        endings = ", ".join(RESULT_SUFFIXES)
+    if suffix not in SUFFIXES:
+        endings = ", ".join(SUFFIXES)
         raise ValueError(f"cannot write {path}: the name must end in one of {endings}")
     return suffix
 

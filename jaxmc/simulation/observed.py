@@ -66,7 +66,7 @@ class Observed(Pytree):
 
     def ppf(self, q: ArrayLike) -> Estimate:
         """The least x with P(X <= x) >= q."""
-        q = _probability(q)
+        q = as_probability(q)
         if len(self.values) and np.any((q < 1) & ((1 - q) * self.samples < 0.5)):
             warnings.warn(
                 f"a run of {self.samples:,} does not reach so far into the tail, and gives its "
@@ -80,7 +80,7 @@ class Observed(Pytree):
 
     def isf(self, q: ArrayLike) -> Estimate:
         """The least x with P(X > x) <= q."""
-        return self.ppf(1 - _probability(q))
+        return self.ppf(1 - as_probability(q))
 
     def median(self) -> Estimate:
         """The quantile at 1/2."""
@@ -104,8 +104,9 @@ class Observed(Pytree):
         return self.values[order], mass / mass[-1]
 
 
-def _probability(q: ArrayLike) -> np.ndarray:
-    q = np.asarray(q, float)
+def as_probability(q: ArrayLike) -> np.ndarray:
+    """The levels of quantiles."""
+    q = np.array(q, float)
     demand = "it must be a probability: write the 99th percentile as 0.99"
     checks.enforce([checks.entry_rule("q", q, (q >= 0) & (q <= 1), demand)])
     return q

@@ -13,6 +13,7 @@ from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
 from jaxmc.pytree import Pytree
 from jaxmc.simulation import recursion
+from jaxmc.simulation.observed import as_probability
 
 Service = Law
 
@@ -77,9 +78,8 @@ def replay(
         >>> float(jaxmc.replay([0, 2, 0, 2], 0.5, key=key, service=fixed, repeats=2).mean)
         0.25
     """
-    times, loads, q = as_times(intervals, "intervals"), as_loads(loads, "loads"), np.array(q, float)
-    demand = "it must be a probability: write the 99th percentile as 0.99"
-    checks.enforce([checks.entry_rule("q", q, (q >= 0) & (q <= 1), demand)])
+    times, loads = as_times(intervals, "intervals"), as_loads(loads, "loads")
+    q = as_probability(q)
     servers = whole_number("servers", servers, 1)
     work = _unit_services(as_key(key), service, len(times), repeats) * (servers * times.mean())
 

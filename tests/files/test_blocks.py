@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from jaxmc import read_blocks
 from jaxmc.files import disk
-from jaxmc.files.choices import RESULT_SUFFIXES
+from jaxmc.files.choices import SUFFIXES
 from jaxmc.files.results import write_result
 
 
@@ -179,7 +179,7 @@ def test_nothing_is_unpickled(saved, tmp_path):
     assert not (tmp_path / "unpickled").exists()
 
 
-@pytest.mark.parametrize("suffix", RESULT_SUFFIXES)
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_results_keep_every_digit(tmp_path, suffix):
     path = tmp_path / f"result{suffix}"
     write_result(path, "G", A[0], {"drift": 0.5})

@@ -110,7 +110,7 @@ def test_parquet(saved, frame):
 def test_parquet_without_pyarrow_names_the_extra(saved, monkeypatch):
     path = saved(FRAME.to_parquet())
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(ImportError, match=r"jaxmc\[parquet\]"):
+    with pytest.raises(ImportError, match="pip install pyarrow"):
         read_trace(path)
 
 

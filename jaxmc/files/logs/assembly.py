@@ -19,7 +19,7 @@ from jaxmc.files.logs.sheet import Cells, Report, Sheet, Texts
 from jaxmc.files.logs.timeline import put_in_order
 
 # Cyrillic or East Asian letters look like this when they are read as Windows-1252.
-_GARBLED = re.compile("[\x80-\xff]{3}|[\u0192\ufffd]")
+_GARBLED = re.compile("[\x80-\xff]{3}|[\xa1-\xbf][^ -~]|[\u0192\ufffd]")
 
 
 class _Roles(NamedTuple):

@@ -52,7 +52,10 @@ def parquet_sheet(data: bytes, options: Options) -> Sheet:
     try:
         import pyarrow.parquet
     except ImportError:
-        raise ImportError("reading Parquet needs pyarrow: pip install 'jaxmc[parquet]'") from None
+        raise ImportError(
+            "reading Parquet needs pyarrow: run 'pip install pyarrow', "
+            "or install jaxmc with its 'parquet' extra"
+        ) from None
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         options.check_length(file.metadata.num_rows)
