@@ -189,6 +189,8 @@ def test_the_header_and_markers_of_the_standard_workload_format(saved):
         ('{"time": 1}', "only one record"),
         (json.dumps({"data": RECORDS}), "a record of its own"),
         (rows("time=%Y-%m-%dT%H:%M:%SZ took=TOOK"), "no numbers or dates"),
+        (rows('ts=%Y-%m-%dT%H:%M:%SZ msg="took TOOK s"'), "key=value; save them as CSV"),
+        ("month,day,time\n1,5,10:00\n2,5,11:00\n", "line 3: .*another day"),
         (rows("%b %e %H:%M:%S host app: TOOK"), "line 2: .*has no year"),
         (rows("%Y,%m,%d,%H:%M:%S", "year,month,day,time\n"), "line 3: .*another day"),
     ],

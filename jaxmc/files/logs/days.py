@@ -81,6 +81,7 @@ def calendar_columns(sheet: Sheet, parts: list[int], taken: list[int]) -> list[i
     """The columns that seem to tell the day, where `parts` do not."""
     if len(parts) > 1 or sheet.kinds[parts[0]] not in (Kind.NUMBER, Kind.CLOCK):
         return []
+    has_day = "day" in map(str.lower, sheet.names)
     return [
         j
         for j, name in enumerate(sheet.names)
@@ -88,6 +89,7 @@ def calendar_columns(sheet: Sheet, parts: list[int], taken: list[int]) -> list[i
         and (
             sheet.kinds[j] is Kind.DAY
             or (words_of(name) & _DATE_WORDS and "days" not in name.lower())
+            or (has_day and name.lower() == "month")
             or all(re.fullmatch(WEEKDAY, cell) for cell in sheet.examples(j))
         )
     ]

@@ -23,6 +23,8 @@ SWF_FIELDS = (
 # A job that was preempted has a row for the whole, and a row with such a status for each part.
 _SWF_PARTS = ["2", "3", "4"]
 _SWF_START = re.compile(r"(?:\s|(?:;|```).*)*+(?:[-\d.eE+]+[ \t]+){17}[-\d.eE+]+[ \t]*(?:\n|$)")
+# A line that keeps its time in a pair. Any bare number in it is part of a message.
+_PAIRS = re.compile(r'(?i)(?=\w+=)(?:.* )?(?:(?:ts?|time(?:stamp)?)="?\d|\w+="?\d{4}-\d\d-)')
 # The steps that Slurm adds to a job by itself.
 _OWN_STEPS = ("batch", "extern", "interactive")
 
@@ -42,6 +44,8 @@ def open_sheet(options: Options) -> Sheet:
     ):
         return _swf_sheet(text, header=start[0])
     sheet = text_sheet(text, options.separator, options.decimal)
+    if _PAIRS.match(" ".join(sheet.sample[0])):
+        raise ValueError("these are lines of key=value; save them as CSV or JSON Lines")
     if not any(sheet.names) and re.search(r"(?m)^ *[\d_+]+\.(batch|extern)\b", text[:100_000]):
         return dataclasses.replace(sheet, names=["JobID", *sheet.names[1:]])
     return sheet
