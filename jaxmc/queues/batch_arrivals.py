@@ -128,7 +128,7 @@ def _climb(
 ) -> tuple[Float[Array, "c m"], Float[Array, "batch m"]]:
     """Levels 0 to c - 1, and the last window, lifted. Powers of 2 are kept apart until the end."""
 
-    def climb(window: Array, level: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def climb(window: Array, level: tuple[Array, Array]) -> tuple[Array, Any]:
         lift, kernel = level
         window = window @ lift
         window = jnp.concatenate([jnp.tensordot(window, kernel, 2)[None], window[:-1]])

@@ -52,8 +52,13 @@ def _unlimited(status: Status, queue: Any, _: int | None) -> Outcome:
         returns=ratio @ ends,
         end=ratio @ exits,
     )
-    times = wait, wait.closed_by(exits, mean + queue.service.mean())
-    return Outcome(number, rate, *(MatrixGeometricTime(status, t.average, t) for t in times))
+    sojourn = wait.closed_by(exits, mean + queue.service.mean())
+    return Outcome(
+        number,
+        rate,
+        wait=MatrixGeometricTime(status, wait.average, wait),
+        sojourn=MatrixGeometricTime(status, sojourn.average, sojourn),
+    )
 
 
 def _finite(status: Status, queue: Any, _: int | None) -> Outcome:

@@ -1,5 +1,6 @@
 """The table of models. A queue is solved by the first row that covers it."""
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 from jaxmc.queues import batches, fixed_servers, general, padding, slots
@@ -56,15 +57,7 @@ def model_of(queue: "Queue") -> Model:
     """The row that solves a queue, or a `ValueError` that names the nearest."""
     arrivals, service = str(letter(queue.arrivals)), str(letter(queue.service))
     features = queue._features()
-
-    def distance(model: Model) -> tuple[bool, int, int, int]:
-        """Among equals, a phase-type stand-in changes a queue least, and a lost feature most."""
-        misfits = model.misfits(arrivals, service, features)
-        other_clock = (model.arrivals in DISCRETE) != (arrivals in DISCRETE)
-        laws = [getattr(model, name) for name in misfits if name not in FEATURES]
-        return other_clock, len(misfits), -len(laws), sum(law != "PH" for law in laws)
-
-    nearest = min(MODELS, key=distance)
+    nearest = _nearest(arrivals, service, tuple(features))
     if not (misfits := nearest.misfits(arrivals, service, features)):
         return nearest
     changes = " and ".join(_change(nearest, name, name in features) for name in misfits)
@@ -72,6 +65,20 @@ def model_of(queue: "Queue") -> Model:
         f"{queue.model} is not covered by an exact method. The nearest model that is, "
         f"{nearest.name}, {changes}. Otherwise, {SIMULATE}"
     )
+
+
+@functools.cache
+def _nearest(arrivals: str, service: str, features: tuple[str, ...]) -> Model:
+    """The answer is kept, since every solve asks, and a small one takes little longer."""
+
+    def distance(model: Model) -> tuple[bool, int, int, int]:
+        """Among equals, a phase-type stand-in changes a queue least, and a lost feature most."""
+        misfits = model.misfits(arrivals, service, list(features))
+        other_clock = (model.arrivals in DISCRETE) != (arrivals in DISCRETE)
+        laws = [getattr(model, name) for name in misfits if name not in FEATURES]
+        return other_clock, len(misfits), -len(laws), sum(law != "PH" for law in laws)
+
+    return min(MODELS, key=distance)
 
 
 def _change(model: Model, misfit: str, is_present: bool) -> str:
