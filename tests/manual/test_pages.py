@@ -15,6 +15,7 @@ import jax
 import pytest
 
 import jaxmc
+import jaxmc.cli
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -79,6 +80,12 @@ def test_links_resolve(name):
         if anchor:
             headings = re.findall(r"^#+ (.*)", TEXTS[path.name], re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_shows_what_plan_prints(capsys):
+    shown = re.search(r"\$ jaxmc plan\n(.*?)\.\.\.\n", TEXTS["README.md"], re.DOTALL)[1]
+    assert jaxmc.cli.main(["plan", "--no-cache"]) == 0
+    assert capsys.readouterr().out.startswith(shown)
 
 
 def test_the_readme_lists_every_page():
