@@ -30,20 +30,19 @@ def compare(title: str, pairs: Iterable[Pair]) -> None:
     table(title, "Question", "Phases", "jaxmc, ms", "Peer, ms", "Ratio", "Difference")
     ratios = []
     for pair in pairs:
-        ours, start = _numbers(pair.ours()), time.perf_counter()
+        start = time.perf_counter()
         try:
             theirs = _numbers(pair.peer())
         except TypeError:
             # line-solver 3.0.8 sizes the matrices of its preemptive queue with floats.
-            alone = milliseconds([best_time(pair.ours, BUDGET)])
-            row(pair.label, pair.phases, *alone, "raises TypeError", "", "")
+            row(pair.label, pair.phases, "", "raises TypeError", "", "")
             continue
         peer = time.perf_counter() - start
         for threads in (1, None) * (peer < 5 * BUDGET):
             with threadpool_limits(threads):
                 peer = min(peer, best_time(pair.peer, BUDGET))
         times = best_time(pair.ours, 2 * BUDGET), peer
-        difference = np.abs(theirs / ours - 1).max()
+        difference = np.abs(theirs / _numbers(pair.ours()) - 1).max()
         ratio = "answers differ"
         if difference < pair.agreement:
             ratios.append(peer / times[0])
