@@ -3,6 +3,7 @@
 import argparse
 import bisect
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
@@ -43,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
         matched = _matched_loads(options.match_waits, server, answer)
         if measure == "percentile":
             matched = [load for load in matched if server.replayed(load).percentile > 0] or matched
-        queue = {
+        queue: dict[str, Any] = {
             "match_waits": matched,
             "match_quantile": options.percentile / 100 if measure == "percentile" else None,
             "service": service,

@@ -81,7 +81,9 @@ class Table(NamedTuple):
         return columns, jnp.pad(logs.ravel(), (1, 0))
 
 
-def _doublings(rates: Array, exits: Array, t: Array, count: int, *, with_windows: bool) -> Level:
+def _doublings(
+    rates: Array, exits: Array, t: Array | float, count: int, *, with_windows: bool
+) -> Level:
     """The levels at 2^k t, for k below `count`."""
     eye, step = jnp.eye(len(rates), dtype=rates.dtype), with_diagonal(rates, exits) * t
     flat = eye + step / 2

@@ -93,7 +93,7 @@ def series_loss(point: Array, samples: Samples, order: int) -> Array:
     return law_loss(*series_law(point, samples.grid, order), samples)
 
 
-def map_blocks(point: Array, grid: Grid, form: Form) -> tuple[Array, Array, Array]:
+def map_blocks(point: Any, grid: Grid, form: Form) -> tuple[Array, Array, Array]:
     """The stationary law of the phase, D0 and D1, with the spare phases."""
     size = math.isqrt(len(point) // 2)
     rates = jnp.where(np.arange(size) < form.order, _rates(point[:size], grid), grid.fastest)

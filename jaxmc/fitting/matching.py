@@ -5,7 +5,7 @@ is reached by moving the aims of that server until the real queue meets its targ
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -122,7 +122,7 @@ class Matching:
 
 
 @kernel
-def _blocks_and_ratios(point: Array, grid: Grid, form: Form, aims: Aims) -> tuple[Array, ...]:
+def _blocks_and_ratios(point: Any, grid: Grid, form: Form, aims: Aims) -> tuple[Array, ...]:
     phases, D0, D1 = map_blocks(point, grid, form)
     return D0, D1, wait_ratios(phases, D0, D1, aims.loads, aims.waits, aims.q)
 

@@ -70,7 +70,7 @@ class Search:
         """The same for a stage that only prepares starts, and so need not converge."""
         return dataclasses.replace(self, max_steps=min(self.max_steps, steps), is_rough=True)
 
-    def __call__(self, objective: Objective, points: list[np.ndarray]) -> Found:
+    def __call__(self, objective: Objective, points: Sequence[Any]) -> Found:
         """Descend from every point, and spend most steps on those that lead."""
         ruler = Ruler.logarithmic(np.float64, gain=self.no_gain)
         descent = jax.device_put(descent_for(self.optimizer, objective, ruler, points[0]))

@@ -138,6 +138,6 @@ def _filled(loads: np.ndarray) -> np.ndarray:
     def between(low: float, high: float) -> np.ndarray:
         odds = np.log([low / (1 - low), high / (1 - high)])
         gaps = max((high - low) / _SPACING, np.ptp(odds) / _ODDS_SPACING)
-        return 1 / (1 + np.exp(-np.linspace(*odds, math.ceil(gaps - 1e-9) + 1)[1:-1]))
+        return 1 / (1 + np.exp(-np.linspace(odds[0], odds[1], math.ceil(gaps - 1e-9) + 1)[1:-1]))
 
     return np.sort(np.concatenate([loads, *map(between, loads[:-1], loads[1:])]))

@@ -10,6 +10,7 @@ rate 1, an arrival finds n or more with probability theta R^n D1 1. So
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.arrays import epsilon, full_precision
@@ -29,8 +30,8 @@ def wait_ratios(
     phases: Float[Array, " m"],
     D0: Float[Array, "m m"],
     D1: Float[Array, "m m"],
-    loads: Float[Array, " loads"],
-    aims: Float[Array, " loads"],
+    loads: Float[ArrayLike, " loads"],
+    aims: Float[ArrayLike, " loads"],
     q: Array | float | None,
 ) -> Float[Array, " loads"]:
     """The wait over its aim at each load: the mean, or with `q` that quantile.
@@ -45,7 +46,7 @@ def wait_ratios(
             return phases @ R @ inverse(eye - R) @ arrivals * load / aim
         return _crossing(phases @ R, (R - eye) * (aim / load), arrivals, 1 - q)
 
-    return jax.vmap(at_load)(loads, aims)
+    return jax.vmap(at_load)(jnp.asarray(loads), jnp.asarray(aims))
 
 
 def _crossing(start: Array, K: Array, end: Array, level: Array | float) -> Array:
