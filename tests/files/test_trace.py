@@ -248,3 +248,10 @@ def test_real_traces_need_no_options():
     expected = np.diff(np.loadtxt(bellcore)[:, 0], prepend=0)
     np.testing.assert_allclose(read_trace(bellcore), expected[1:], rtol=1e-9)
     np.testing.assert_allclose(read_trace(bellcore, start=0), expected, rtol=1e-9)
+
+
+def test_times_with_am_or_pm_are_never_durations(tmp_path):
+    path = tmp_path / "late.csv"
+    path.write_text("12:00:05 AM\n12:00:03 AM\n12:00:09 AM\n")
+    with pytest.warns(UserWarning, match="order"):
+        assert read_trace(path).tolist() == [2, 4]

@@ -111,7 +111,11 @@ def _from_moments(
     if not moments.is_dated:
         has_day = kind_of(cells.text[0]) is Kind.DAY_AND_CLOCK
         may_be_days = has_day or days.look_like_times_of_day(clock)
-        meaning = options.kind or infer_meaning(exact, sheet.names[j], may_be_days=may_be_days)
+        # No duration is written with AM or PM.
+        given = options.kind or (
+            "timestamps" if cells.text[0][-2:].lower() in ("am", "pm") else None
+        )
+        meaning = given or infer_meaning(exact, sheet.names[j], may_be_days=may_be_days)
         if meaning == "intervals":
             return Arrivals(cells, exact, "intervals", "s")
         days.check_one_day(instants, cells, calendars)
