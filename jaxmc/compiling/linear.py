@@ -71,7 +71,7 @@ def _pull_back(residuals: Any, cotangents: list[Array | None], *, layout: _Layou
     return layout.for_each_member(pull, residuals, cotangents)
 
 
-def _transpose(cotangents: list[Any], *operands: Any, layout: _Layout) -> list[Array | None]:
+def _transpose(cotangents: list[Any], *operands: Any, layout: _Layout) -> list[Any]:
     residuals, tangents = layout.split(operands)
     given = [None if isinstance(c, ad.Zero) else c for c in cotangents]
     if all(c is None for c in given):

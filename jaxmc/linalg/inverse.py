@@ -133,9 +133,9 @@ def _eliminate_halves(matrix: Array, row_sums: Array | None) -> Array:
         sums = sums and (sums[1] - (c_a * sums[0][..., None, :]).sum(-1), sums[0])
         return _Halves(a=d + c @ b, b=c_a, c=b, d=a, sums=sums)
 
-    quarters = (part for half in jnp.split(matrix, 2, -2) for part in jnp.split(half, 2, -1))
+    (a, b), (c, d) = (jnp.split(half, 2, -1) for half in jnp.split(matrix, 2, -2))
     sums = None if row_sums is None else tuple(jnp.split(row_sums, 2, -1))
-    a, b, c, d, _ = lax.fori_loop(0, 2, pivot, _Halves(*quarters, sums=sums))
+    a, b, c, d, _ = lax.fori_loop(0, 2, pivot, _Halves(a, b, c, d, sums))
     return jnp.block([[a, b], [c, d]])
 
 

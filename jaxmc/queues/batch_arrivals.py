@@ -18,7 +18,7 @@ from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.mg1 import mg1_tail
 from jaxmc.chains.reduction import Boundary
 from jaxmc.chains.tail import Tail, lengthened
-from jaxmc.linalg import sojourn_times
+from jaxmc.linalg import binary, sojourn_times
 from jaxmc.processes import PhaseType
 from jaxmc.pytree import Pytree
 from jaxmc.queues.deferred_time import DeferredTime
@@ -132,14 +132,14 @@ def _climb(
         lift, kernel = level
         window = window @ lift
         window = jnp.concatenate([jnp.tensordot(window, kernel, 2)[None], window[:-1]])
-        _, exponent = jnp.frexp(lax.stop_gradient(window.sum()))
-        window *= jnp.ldexp(jnp.ones((), window.dtype), -exponent)
+        exponent = binary.exponent(window.sum())
+        window *= binary.power_of_two(-exponent, window.dtype)
         return window, (window[0], exponent)
 
     first = lengthened(pi0[None], kernels.shape[1])
     window, (vectors, exponents) = lax.scan(climb, first, (lifts[:-1], kernels[:-1]))
     exponents = jnp.pad(exponents, (1, 0)).cumsum()
-    scales = jnp.ldexp(jnp.ones((), pi0.dtype), exponents - exponents.max())
+    scales = binary.power_of_two(exponents - exponents.max(), pi0.dtype)
     return jnp.concatenate([pi0[None], vectors]) * scales[:, None], scales[-1] * window @ lifts[-1]
 
 
