@@ -66,7 +66,7 @@ class Distribution(Pytree):
 
     def mean(self) -> Float[Array, ""]:
         """E[X], in closed form."""
-        return self.moment(1)
+        return self._moment(order=1)
 
     def var(self) -> Float[Array, ""]:
         """The variance, in closed form."""

@@ -45,8 +45,9 @@ def until_nothing_is_lost(queue: "Queue", result: QueueResult) -> int | None:
     assert result.terms is not None
     if result.terms >= _MOST_TERMS_UNASKED:
         return None
-    status, lost = jax.lax.stop_gradient((result.status, result.lost_mass))
-    if is_traced((status, lost)) or status not in (Status.OK, Status.TRUNCATED):
+    status, lost = result.status, result.lost_mass
+    lost = jax.lax.stop_gradient(lost) if is_traced(lost) else lost
+    if is_traced((status, lost)) or int(status) not in (int(Status.OK), int(Status.TRUNCATED)):
         return None
     enough = not float(lost) > epsilon(lost.dtype) ** 2
     return None if enough else min(_GROWTH * result.terms, _MOST_TERMS_UNASKED)
