@@ -44,8 +44,8 @@ from .processes import (
 from .processes.discrete import DiscreteMAP, DiscretePhaseType
 from .processes.marked import MarkedMAP
 from .queues import Queue, QueueResult, TimeDistribution
-from .queues.fluid import FluidQueue, FluidResult
-from .queues.multiclass import MulticlassQueue, MulticlassResult
+from .queues.fluid.queue import FluidQueue, FluidResult
+from .queues.multiclass.queue import MulticlassQueue, MulticlassResult
 from .simulation.replay import Replay, replay
 from .simulation.simulate import Simulation, simulate
 from .status import ConvergenceError, Status, UnstableError

@@ -34,7 +34,7 @@ def sum_tolerance(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** (2 / 3)
 
 
-def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def kernel_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Trace `function` under the settings that our numerical code is written for.
 
     By default an accelerator rounds the factors of a float32 product. And a user's strict rules

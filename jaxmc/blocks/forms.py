@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import as_real, full_precision
+from jaxmc.arrays import as_real, kernel_settings
 from jaxmc.blocks.stacks import as_stack
 from jaxmc.linalg.cross import cross
 from jaxmc.pytree import Pytree
@@ -44,7 +44,7 @@ class LowRankDown(Pytree):
         blocks = as_stack(blocks)
         return cls(*_factor(blocks[0], rank, "A_0"), blocks[1:])
 
-    @full_precision
+    @kernel_settings
     def dense(self) -> Float[Array, "n+1 m m"]:
         """A_0, ..., A_N as one array."""
         return jnp.concatenate([jnp.matmul(self.a0_left, self.gamma)[None], self.upper])
@@ -78,7 +78,7 @@ class LowRankUp(Pytree):
         gamma, right = _factor(blocks[1:].swapaxes(0, 1).reshape(m, -1), rank, "[A_1 ... A_N]")
         return cls(blocks[0], gamma, right.reshape(rank, -1, m).swapaxes(0, 1))
 
-    @full_precision
+    @kernel_settings
     def dense(self) -> Float[Array, "n+1 m m"]:
         """A_0, ..., A_N as one array."""
         return jnp.concatenate([self.a0[None], jnp.matmul(self.gamma, self.upper_right)])

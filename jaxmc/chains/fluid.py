@@ -22,7 +22,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxmc.arrays import epsilon, full_precision
+from jaxmc.arrays import epsilon, kernel_settings
 from jaxmc.chains.fluid_integral import DOUBLINGS, integral
 from jaxmc.equations import solve_r
 from jaxmc.equations.cyclic_reduction import Censored, censor
@@ -113,7 +113,7 @@ def discounted_returns(
 
 
 @discounted_returns.defjvp
-@full_precision
+@kernel_settings
 def _discounted_returns_jvp(
     rising: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

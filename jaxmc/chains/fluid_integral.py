@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from jaxmc.arrays import epsilon, full_precision
+from jaxmc.arrays import epsilon, kernel_settings
 from jaxmc.linalg import sojourn_times, with_diagonal
 
 # Enough for rates that are 1e12 apart, at a load as near 1 as still counts as stable.
@@ -64,7 +64,7 @@ def integral(
         operator,
         source,
         solve=lambda _, B: _summed(first, B, adjoint=False) @ times,
-        transpose_solve=full_precision(lambda _, B: _summed(first, B @ times.T, adjoint=True)),
+        transpose_solve=kernel_settings(lambda _, B: _summed(first, B @ times.T, adjoint=True)),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import full_precision, namespace, whole_number
+from jaxmc.arrays import kernel_settings, namespace, whole_number
 from jaxmc.blocks.forms import as_blocks, dimensions, to_dense
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
@@ -48,7 +48,7 @@ class QBDChain(Chain):
     top_local: Float[Array, "m m"] | None
     levels: int | None = static()
 
-    @full_precision
+    @kernel_settings
     def __init__(
         self,
         down: Any,

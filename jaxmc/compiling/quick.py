@@ -9,7 +9,7 @@ import jax
 import jaxlib
 from jax.extend.core import get_opaque_trace_state
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 
 # XLA compiles a CPU program in 32 parts, and our programs are too small to repay starting so many.
 OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
@@ -37,7 +37,7 @@ def quick_jit(function: Callable[..., Any], *, hasty: bool = False) -> Callable[
     """
     parameters = inspect.signature(function).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    jit = functools.partial(jax.jit, full_precision(function), static_argnames=static)
+    jit = functools.partial(jax.jit, kernel_settings(function), static_argnames=static)
     nested, outermost = jit(), jit(compiler_options=OPTIONS)
     unoptimised = jit(compiler_options=OPTIONS | {"xla_backend_optimization_level": 0})
 

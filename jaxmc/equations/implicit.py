@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 from jaxmc.equations.equation import Equation
 from jaxmc.linalg.interpolation import Interpolation, nodes
 from jaxmc.linalg.stein import Stein
@@ -31,7 +31,7 @@ def as_solution(equation: Equation, x: Array, critical: Array) -> Array:
 
 
 @as_solution.defjvp
-@full_precision
+@kernel_settings
 def _as_solution_jvp(
     primals: tuple[Equation, Array, Array], tangents: tuple[Equation, Array, Array]
 ) -> tuple[Array, Array]:

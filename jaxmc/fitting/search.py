@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmc.arrays import full_precision, whole_number
+from jaxmc.arrays import kernel_settings, whole_number
 from jaxmc.compiling.quick import OPTIONS
 from jaxmc.optimize import descent_for
 from jaxmc.optimize.descent import Descent, Objective, State, advance
@@ -33,7 +33,7 @@ _NO_GAIN = 1e-8
 SCREENING_SEGMENTS = 16
 
 # Unlike a kernel, this can be compiled ahead of its call.
-_advance = jax.jit(full_precision(inspect.unwrap(advance)), compiler_options=OPTIONS)
+_advance = jax.jit(kernel_settings(inspect.unwrap(advance)), compiler_options=OPTIONS)
 
 
 class Found(NamedTuple):

@@ -13,7 +13,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, full_precision
+from jaxmc.arrays import epsilon, kernel_settings
 from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import inverse, sojourn_times
 from jaxmc.linalg.stein import Stein
@@ -95,7 +95,7 @@ def _with_times(D0: Array, D1: Array, mu: Array) -> tuple[Array, tuple[Array, Ar
     return R, (R, times, mu)
 
 
-@full_precision
+@kernel_settings
 def _adjoint(saved: tuple[Array, Array, Array], weight: Array) -> tuple[Array, Array, None]:
     """The transpose of dR - R dR mu N = (dD1 + R dD0) N. The loads are never differentiated."""
     R, times, mu = saved

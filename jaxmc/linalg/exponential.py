@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 from jaxmc.linalg import binary
 from jaxmc.linalg.inverse import with_diagonal
 
@@ -48,7 +48,7 @@ class Evolution(NamedTuple):
 
 
 @jax.jit
-@full_precision
+@kernel_settings
 def evolve(
     start: Float[Array, "*#batch m"],
     rates: Float[Array, "m m"],

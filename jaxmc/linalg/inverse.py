@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 
 Matrices = Float[Array, "*batch m m"]
 
@@ -70,21 +70,21 @@ def with_diagonal(rates: Matrices, exits: Float[Array, "*batch m"] | float = 0.0
 
 
 @inverse.defjvp
-@full_precision
+@kernel_settings
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
     return result, -result @ tangents[0] @ result
 
 
 @pivoted_inverse.defjvp
-@full_precision
+@kernel_settings
 def _pivoted_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = pivoted_inverse(*primals)
     return result, -result @ tangents[0] @ result
 
 
 @sojourn_times.defjvp
-@full_precision
+@kernel_settings
 def _sojourn_times_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 from jaxmc.pytree import Pytree, static
 
 # Up to this order a library call costs more than a product's arithmetic, ten times so in a batch.
@@ -100,7 +100,7 @@ def _horner(coefficients: Array, x: Array, last: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(_horner.defjvp, symbolic_zeros=True)
-@full_precision
+@kernel_settings
 def _horner_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """The same recursion, for dA_j + S_(j+1) dX. Reverse mode then finds dX in one product."""
     _, x, last = primals

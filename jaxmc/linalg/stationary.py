@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 from jaxmc.linalg.inverse import sojourn_times, with_diagonal
 
 
@@ -49,7 +49,7 @@ def as_stationary(rates: Float[Array, "m m"], row: Float[Array, " m"]) -> Float[
 
 
 @as_stationary.defjvp
-@full_precision
+@kernel_settings
 def _as_stationary_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 from jaxmc.optimize.bfgs import Bfgs
 from jaxmc.optimize.descent import PATIENCE, Descent, Sample, State, select
 from jaxmc.optimize.ruler import MARGIN, Ruler, Vector
@@ -62,7 +62,7 @@ class Following(Descent):
             return objective(point)[0]
 
         @loss.defjvp
-        @full_precision
+        @kernel_settings
         def _(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Array, Array]:
             value, gradient = objective(*primals)
             return value, gradient @ tangents[0]
@@ -71,7 +71,7 @@ class Following(Descent):
             # A line search passes on the extras that it does not know.
             return loss(point)
 
-        @full_precision
+        @kernel_settings
         def update(parameters: Any, inner: Any, value: Array, gradient: Vector) -> tuple[Any, Any]:
             # Each optimiser picks what it needs from these.
             extras = {"value": value, "grad": gradient, "value_fn": value_fn, "obj_fn": loss}

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.arrays import epsilon, full_precision, sum_tolerance, whole_number
+from jaxmc.arrays import epsilon, kernel_settings, sum_tolerance, whole_number
 from jaxmc.compiling.quick import is_plain_call
 from jaxmc.optimize import descent_for
 from jaxmc.optimize.bfgs import MAX_DENSE
@@ -131,7 +131,7 @@ def _objective(loss: Callable[[Any], Array], coordinates: Coordinates) -> tuple[
         return value.astype(point.dtype)
 
     point = jax.ShapeDtypeStruct((coordinates.size,), coordinates.dtype)
-    objective = Program.trace(full_precision(jax.value_and_grad(free_loss)), point)
+    objective = Program.trace(kernel_settings(jax.value_and_grad(free_loss)), point)
     return objective, min(dtypes, key=lambda dtype: dtype.itemsize)
 
 

@@ -3,13 +3,17 @@
 import functools
 from typing import TYPE_CHECKING, Any
 
-from jaxmc.queues import batches, fixed_servers, general, padding, slots
-from jaxmc.queues.cutting import WAITING_LINE
+from jaxmc.queues.batches import models as batches
+from jaxmc.queues.fixed import models as fixed
+from jaxmc.queues.general import models as general
 from jaxmc.queues.kendall import DISCRETE, FEATURES, letter
-from jaxmc.queues.level_dependent import solve_levels
+from jaxmc.queues.levels import padding
+from jaxmc.queues.levels.chain import solve_levels
+from jaxmc.queues.levels.cutting import WAITING_LINE
 from jaxmc.queues.markovian import solve_markovian
 from jaxmc.queues.model import SIMULATE, Model
 from jaxmc.queues.outcome import Outcome
+from jaxmc.queues.slots import models as slots
 from jaxmc.status import Status
 
 if TYPE_CHECKING:
@@ -47,7 +51,7 @@ MODELS: tuple[Model, ...] = (
     _by_levels("M/PH/inf//N", "M", "PH", "patience", needs=("infinite", "population")),
     _by_levels("MAP/M/inf", "MAP", "M", "patience", needs=("infinite",)),
     *batches.MODELS,
-    *fixed_servers.MODELS,
+    *fixed.MODELS,
     *general.MODELS,
     *slots.MODELS,
 )

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.compiling import kernel
 from jaxmc.linalg import stationary_vector
-from jaxmc.queues.fluid import FluidQueue
+from jaxmc.queues.fluid.queue import FluidQueue
 from jaxmc.simulation.observed import Observed
 from jaxmc.simulation.queues import Length, require_stable, require_valid
 from jaxmc.simulation.recursion import Times

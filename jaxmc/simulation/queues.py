@@ -12,7 +12,7 @@ from jaxmc.arrays import sum_tolerance
 from jaxmc.processes import BMAP
 from jaxmc.queues import Queue
 from jaxmc.queues.kendall import DISCRETE, letter
-from jaxmc.queues.multiclass import MulticlassQueue
+from jaxmc.queues.multiclass.queue import MulticlassQueue
 from jaxmc.simulation import events, recursion
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import SECTIONS, Simulation, in_sections, parts

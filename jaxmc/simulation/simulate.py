@@ -8,8 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.arrays import whole_number
 from jaxmc.queues import Queue
-from jaxmc.queues.fluid import FluidQueue
-from jaxmc.queues.multiclass import MulticlassQueue
+from jaxmc.queues.fluid.queue import FluidQueue
+from jaxmc.queues.multiclass.queue import MulticlassQueue
 from jaxmc.simulation.fluid import simulate_fluid
 from jaxmc.simulation.queues import Length, simulate_classes, simulate_queue
 from jaxmc.simulation.replay import as_key

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import expm, null_space
 
 from jaxmc import MAP, erlang, log_likelihood, poisson
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
 from jaxmc.linalg import stationary_vector, with_diagonal
 
@@ -62,7 +62,7 @@ def test_the_binned_likelihood_and_its_gradient_follow_the_exact_ones(tick):
     trace = Trace.of(times, tick)
 
     @jax.jit
-    @full_precision
+    @kernel_settings
     @jax.value_and_grad
     def binned(D):
         D0, phases = with_diagonal(D[0], D[1].sum(1)), stationary_vector(D.sum(0))

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 from scipy.special import gammaincc
 
-from jaxmc.arrays import full_precision
+from jaxmc.arrays import kernel_settings
 from jaxmc.fitting.waits import wait_ratios
 
 LOADS, AIMS, Q = np.array([0.2, 0.7]), np.array([0.5, 10.0]), 0.95
@@ -39,7 +39,7 @@ def by_truncation(D0, D1, load):
 
 
 @jax.jit
-@full_precision
+@kernel_settings
 def both(phases, D0, D1):
     def ratios(*model):
         found = jax.numpy.stack([wait_ratios(*model, LOADS, AIMS, q) for q in (None, Q)], 1)

@@ -24,7 +24,7 @@ from jaxmc.chains.fluid import densities
 from jaxmc.linalg import inverse, sojourn_times, stationary_vector
 from jaxmc.processes import PhaseType
 from jaxmc.processes.marked import MarkedMAP
-from jaxmc.queues.multiclass_passage import Ahead, Interruptions, Passage, Services
+from jaxmc.queues.multiclass.passage import Ahead, Interruptions, Passage, Services
 from jaxmc.status import Status
 
 

@@ -9,9 +9,9 @@ from jaxmc.chains.chain import steady
 from jaxmc.chains.grouping import grouped, law_with_floor
 from jaxmc.equations import solve_g
 from jaxmc.queues.counting import FIXED_TIME, count_matrices
+from jaxmc.queues.fixed.times import SlottedTime
 from jaxmc.queues.model import Cut, Model, Size
 from jaxmc.queues.outcome import Outcome, mean_wait
-from jaxmc.queues.slotted_time import SlottedTime
 from jaxmc.status import Status, first_failure
 
 # On top of the terms for one server, these allow for bursts at twice the rate of all servers.

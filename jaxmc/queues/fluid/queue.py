@@ -10,7 +10,7 @@ from jaxmc.chains.distribution import show
 from jaxmc.processes import checks
 from jaxmc.processes.paths import closed_class, require_steady_arrivals
 from jaxmc.pytree import Pytree, static
-from jaxmc.queues.fluid_results import solve_fluid
+from jaxmc.queues.fluid.results import solve_fluid
 from jaxmc.queues.summary import Summary
 from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import (

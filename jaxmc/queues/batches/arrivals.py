@@ -21,7 +21,7 @@ from jaxmc.chains.tail import Tail, lengthened
 from jaxmc.linalg import binary, sojourn_times
 from jaxmc.processes import PhaseType
 from jaxmc.pytree import Pytree
-from jaxmc.queues.deferred_time import DeferredTime
+from jaxmc.queues.batches.deferred_time import DeferredTime
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.markovian import level_blocks, served, solve_on_factors, turnover
 from jaxmc.queues.outcome import Outcome, mean_wait

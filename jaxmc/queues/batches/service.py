@@ -20,7 +20,7 @@ from jaxmc.chains.tail import Tail
 from jaxmc.equations import solve_r
 from jaxmc.linalg import sojourn_times, with_diagonal
 from jaxmc.pytree import Pytree
-from jaxmc.queues.deferred_time import DeferredTime
+from jaxmc.queues.batches.deferred_time import DeferredTime
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.markovian import served
 from jaxmc.queues.outcome import Outcome

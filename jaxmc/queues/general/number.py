@@ -18,7 +18,7 @@ from jaxmc.chains import LevelDistribution
 from jaxmc.chains.distribution import measure
 from jaxmc.chains.tail import STRETCH, Tail, lengthened, renewal_moments
 from jaxmc.linalg import inverse
-from jaxmc.queues.ticks import Ticks, counted, factorials, most_lost
+from jaxmc.queues.general.ticks import Ticks, counted, factorials, most_lost
 from jaxmc.status import is_traced
 
 # The entries of S, times the ticks and the blocks that each meets. This many take a few seconds.

@@ -14,8 +14,8 @@ from jaxmc.processes import PhaseType, trusted
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.inverted import InvertedCount, InvertedTime
-from jaxmc.queues.multiclass_passage import Interruptions, Passage
-from jaxmc.queues.multiclass_workload import Found, Traffic, by_priority, in_arrival_order
+from jaxmc.queues.multiclass.passage import Interruptions, Passage
+from jaxmc.queues.multiclass.workload import Found, Traffic, by_priority, in_arrival_order
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import Status, first_failure, nan_unless

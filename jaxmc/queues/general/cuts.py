@@ -15,9 +15,9 @@ from jaxmc.arrays import epsilon
 from jaxmc.processes import PhaseType
 from jaxmc.processes.general import General, margin
 from jaxmc.queues.counting import largest_batch
+from jaxmc.queues.general.ticks import clock_bounds, most_lost
 from jaxmc.queues.model import SIMULATE, Cut, Size
 from jaxmc.queues.result import QueueResult
-from jaxmc.queues.ticks import clock_bounds, most_lost
 from jaxmc.status import Status, is_traced
 
 # Each length is compiled anew, so there are few.

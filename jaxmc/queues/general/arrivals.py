@@ -19,8 +19,8 @@ from jaxmc.linalg.series import Series
 from jaxmc.processes import PhaseType, renewal
 from jaxmc.queues.counting import count_matrices
 from jaxmc.queues.exponential_time import MatrixExponentialTime
+from jaxmc.queues.general.ticks import Ticks, complete, power_sums
 from jaxmc.queues.outcome import Outcome, mean_wait
-from jaxmc.queues.ticks import Ticks, complete, power_sums
 from jaxmc.status import Status, first_failure
 
 

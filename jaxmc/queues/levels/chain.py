@@ -19,13 +19,13 @@ from jaxmc.chains.tail import lengthened
 from jaxmc.equations import solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.processes import PhaseType
-from jaxmc.queues import level_rates as rates
 from jaxmc.queues.exponential_time import MatrixExponentialTime
+from jaxmc.queues.levels import rates
+from jaxmc.queues.levels.padding import NumberDistribution, PaddedQueue
+from jaxmc.queues.levels.tagged import Crowd, Line, Stay, off_diagonal
+from jaxmc.queues.levels.tagged_time import TaggedTime
 from jaxmc.queues.markovian import served
 from jaxmc.queues.outcome import Outcome
-from jaxmc.queues.padding import NumberDistribution, PaddedQueue
-from jaxmc.queues.tagged import Crowd, Line, Stay, off_diagonal
-from jaxmc.queues.tagged_time import TaggedTime
 from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import Status, first_failure, nan_unless
 

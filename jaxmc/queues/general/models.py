@@ -9,18 +9,18 @@ from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
 from jaxmc.processes.special import log_poisson
 from jaxmc.queues.counting import FIXED_TIME
-from jaxmc.queues.general_arrivals import (
+from jaxmc.queues.general.arrivals import (
     solve_fixed_arrivals,
     solve_general_arrivals,
     solve_general_servers,
 )
-from jaxmc.queues.general_buffer import solve_general_buffer
-from jaxmc.queues.general_cuts import TICKS, known, size
-from jaxmc.queues.general_service import solve_general_service
-from jaxmc.queues.general_times import without_waiting
+from jaxmc.queues.general.buffer import solve_general_buffer
+from jaxmc.queues.general.cuts import TICKS, known, size
+from jaxmc.queues.general.service import solve_general_service
+from jaxmc.queues.general.times import without_waiting
+from jaxmc.queues.levels.padding import NumberDistribution
 from jaxmc.queues.model import Cut, Model, Size
 from jaxmc.queues.outcome import Outcome
-from jaxmc.queues.padding import NumberDistribution
 from jaxmc.status import Status, first_failure
 
 # The levels of M/G/inf take microseconds each. The first of these holds a mean of up to 3,300.

@@ -23,7 +23,8 @@ from jaxmc.linalg import sojourn_times
 from jaxmc.processes import Deterministic
 from jaxmc.processes.special import log_poisson
 from jaxmc.pytree import Pytree, static
-from jaxmc.queues.general_times import (
+from jaxmc.queues.general.ticks import Ticks, complete, counted
+from jaxmc.queues.general.times import (
     backlog_moment,
     convolver,
     inverted_times,
@@ -32,7 +33,6 @@ from jaxmc.queues.general_times import (
     without_waiting,
 )
 from jaxmc.queues.outcome import Outcome, mean_wait
-from jaxmc.queues.ticks import Ticks, complete, counted
 from jaxmc.queues.times import Mixture, TimeDistribution, negligible
 from jaxmc.status import Status, first_failure
 

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxmc.linalg import sojourn_times
 from jaxmc.pytree import Pytree
-from jaxmc.queues import level_rates as rates
-from jaxmc.queues.absorption import AbsorbingChain
-from jaxmc.queues.padding import PaddedQueue
+from jaxmc.queues.levels import rates
+from jaxmc.queues.levels.absorption import AbsorbingChain
+from jaxmc.queues.levels.padding import PaddedQueue
 
 
 class Line(Pytree):

@@ -15,11 +15,11 @@ from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
 from jaxmc.chains.tail import lengthened
 from jaxmc.equations import solve_g
 from jaxmc.linalg import with_diagonal
-from jaxmc.queues.discrete_time import CountdownTime, MatrixGeometricTime
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.markovian import served
 from jaxmc.queues.model import Model, Size
 from jaxmc.queues.outcome import Outcome, mean_wait
+from jaxmc.queues.slots.times import CountdownTime, MatrixGeometricTime
 from jaxmc.queues.times import negligible
 from jaxmc.status import Status, first_failure
 

@@ -13,7 +13,7 @@ from jaxmc.chains.fluid_buffer import Buffer, bounded
 from jaxmc.compiling import kernel
 from jaxmc.linalg import sojourn_times, stationary_vector
 from jaxmc.processes.normalizing import balanced, clipped
-from jaxmc.queues.fluid_laws import AbsorbedAmount, BufferedAmount, BufferedDraining, Draining
+from jaxmc.queues.fluid.laws import AbsorbedAmount, BufferedAmount, BufferedDraining, Draining
 from jaxmc.queues.inverted import InvertedTime
 from jaxmc.queues.times import TimeDistribution, negligible
 from jaxmc.status import (
@@ -23,7 +23,7 @@ from jaxmc.status import (
 )
 
 if TYPE_CHECKING:
-    from jaxmc.queues.fluid import FluidQueue
+    from jaxmc.queues.fluid.queue import FluidQueue
 
 # Up to this order, the chain of pairs of phases is quicker than inverting a sojourn's transform.
 _MAX_PHASES_IN_PAIRS = 12

@@ -10,7 +10,7 @@ from jaxmc.chains.distribution import show
 from jaxmc.processes import PhaseType
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.pytree import Pytree, static
-from jaxmc.queues.multiclass_results import solve_classes
+from jaxmc.queues.multiclass.results import solve_classes
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.summary import Summary
 from jaxmc.status import ConvergenceError, Status, UnstableError, is_traced

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.queues.padding import PaddedQueue
+from jaxmc.queues.levels.padding import PaddedQueue
 from jaxmc.queues.servers import pool, server_phases
 
 

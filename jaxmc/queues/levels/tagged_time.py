@@ -14,15 +14,15 @@ from jaxmc.arrays import epsilon, sum_tolerance
 from jaxmc.chains.distribution import measure
 from jaxmc.linalg import sojourn_times
 from jaxmc.pytree import static
-from jaxmc.queues.absorption import (
+from jaxmc.queues.levels.absorption import (
     AbsorbingChain,
     dot,
     iterated_solve,
     squared_curves,
     walked_curves,
 )
+from jaxmc.queues.levels.tagged import Crowd, Line, Stay
 from jaxmc.queues.model import SIMULATE
-from jaxmc.queues.tagged import Crowd, Line, Stay
 from jaxmc.queues.times import Mixture, TimeDistribution
 from jaxmc.status import is_traced, nan_unless
 

@@ -13,9 +13,9 @@ from jaxmc.processes import Deterministic, Empirical, checks
 from jaxmc.processes.general import General, Unbounded
 from jaxmc.processes.law import Law
 from jaxmc.pytree import static
+from jaxmc.queues.general.ticks import Ticks, factorials
 from jaxmc.queues.inverted import InvertedTime
 from jaxmc.queues.octaves import Grid, noise
-from jaxmc.queues.ticks import Ticks, factorials
 from jaxmc.queues.times import TimeDistribution
 from jaxmc.status import Status
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmc.arrays import epsilon
 from jaxmc.chains.qbd import MAX_ENTRIES
 from jaxmc.processes import PhaseType
-from jaxmc.queues import padding
+from jaxmc.queues.levels import padding
 from jaxmc.queues.model import Cut
 from jaxmc.queues.result import QueueResult
 from jaxmc.status import Status, is_traced

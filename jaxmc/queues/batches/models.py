@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxmc.queues.batch_arrivals import solve_batch_arrivals
-from jaxmc.queues.batch_service import solve_batch_service
+from jaxmc.queues.batches.arrivals import solve_batch_arrivals
+from jaxmc.queues.batches.service import solve_batch_service
 from jaxmc.queues.model import Model, Size, usual_size
 
 

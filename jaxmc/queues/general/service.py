@@ -19,10 +19,10 @@ from jaxmc.linalg import inverse, pivoted_inverse, with_diagonal
 from jaxmc.linalg.series import Series
 from jaxmc.pytree import Pytree
 from jaxmc.queues.counting import multiply
-from jaxmc.queues.general_number import DeferredNumber
-from jaxmc.queues.general_times import convolver, inverted_times, moments_of_sums, polynomial
+from jaxmc.queues.general.number import DeferredNumber
+from jaxmc.queues.general.ticks import Ticks, complete, power_sums
+from jaxmc.queues.general.times import convolver, inverted_times, moments_of_sums, polynomial
 from jaxmc.queues.outcome import Outcome
-from jaxmc.queues.ticks import Ticks, complete, power_sums
 from jaxmc.status import Status, first_failure, nan_unless
 
 

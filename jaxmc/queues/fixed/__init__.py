@@ -1,0 +1,1 @@
+"""Queues whose service time never varies."""

@@ -1,0 +1,1 @@
+"""Buffers whose contents are continuous."""

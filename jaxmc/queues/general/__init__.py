@@ -1,0 +1,1 @@
+"""Queues whose services, or intervals between arrivals, have any law."""

@@ -1,0 +1,1 @@
+"""Queues whose rates depend on the number in the system."""

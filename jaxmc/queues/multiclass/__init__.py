@@ -1,0 +1,1 @@
+"""One server and several classes of customers."""

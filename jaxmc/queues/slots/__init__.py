@@ -1,0 +1,1 @@
+"""Queues in which time counts slots."""
