@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,10 @@ flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_cou
 if jax.__version__.startswith("0.10."):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+
+# Much time would otherwise go on searching JAX's caches for garbage, and on source locations.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -35,6 +40,6 @@ def keep_out_of_the_users_cache(tmp_path_factory):
 
 @pytest.fixture
 def as_in_a_kernel():
-    """For tests of private functions, which only ever run under the package's own settings."""
+    """Lenient promotion, as for private functions, which only ever run inside a kernel."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield

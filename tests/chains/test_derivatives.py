@@ -25,7 +25,7 @@ CHAINS = {
 }
 
 
-@pytest.mark.parametrize("kind", CHAINS)
+@pytest.mark.parametrize("kind", ["mg1", pytest.param("gim1", marks=pytest.mark.slow), "qbd"])
 def test_gradients_and_hessians_under_jit_and_vmap(kind):
     def measures(x):
         law = CHAINS[kind](x).stationary()

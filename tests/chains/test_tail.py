@@ -17,7 +17,9 @@ def tail_of(kernel):
     return Tail.of(kernel, jnp.eye(m)).with_source(jnp.ones((1, m)) / m)
 
 
-@pytest.mark.parametrize("m", [2, 80], ids=["squared", "walked"])
+@pytest.mark.parametrize(
+    "m", [2, pytest.param(80, marks=pytest.mark.slow)], ids=["squared", "walked"]
+)
 def test_far_traced_levels_and_their_gradient(m):
     """With flat blocks the masses obey x_n = a x_(n-1) + x_(n-2) / 4, which has a closed form."""
     n = np.array([1.0, 3, 255, 256, 2000, 1e15])

@@ -128,7 +128,7 @@ def test_a_fit_is_drawn_beside_the_tail_and_correlation_of_the_data():
 
 def test_the_elasticities_of_a_product_of_powers_are_its_exponents():
     def measure(p):
-        return p["a"] ** 0.5 * jnp.prod(p["b"] ** jnp.array([-3, 2]))
+        return p["a"] ** 0.5 * jnp.prod(p["b"] ** jnp.array([-3.0, 2.0]))
 
     ax = plots.sensitivities(measure, {"a": 7, "b": np.array([0.1, 5.0])}, most=2)
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [-3, 2])

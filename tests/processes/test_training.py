@@ -51,7 +51,8 @@ def test_a_step_against_the_gradient_gives_a_valid_model_with_less_loss(name, si
 
 
 @pytest.mark.parametrize("name", ["MMPP", "Erlang"])
-def test_adam_trains_a_model_that_has_zeros(name):
+def test_adam_trains_a_model_that_has_zeros(name, as_in_a_kernel):
+    # The fixture is for Adam, whose own arithmetic breaks strict promotion.
     optimizer, model = optax.adam(0.01), MODELS[name]
     state, update = optimizer.init(model), jax.jit(optimizer.update)
     for _ in range(30):

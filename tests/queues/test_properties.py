@@ -31,7 +31,7 @@ def test_littles_law(name, rng, load):
     assert_allclose(result.number.mean(), result.throughput * result.sojourn.moment(1), rtol=1e-10)
     assert_allclose(result.wait.mean() + 1, result.sojourn.moment(1), rtol=1e-10)
     assert_allclose(result.throughput, arrivals.rate * (1 - result.loss_probability), rtol=1e-12)
-    idle = np.maximum(like.servers - np.arange(8), 0) @ result.number.pmf(np.arange(8))
+    idle = np.maximum(like.servers - np.arange(8.0), 0) @ result.number.pmf(np.arange(8))
     assert_allclose(result.utilization, 1 - idle / like.servers, rtol=1e-10)
 
 
@@ -41,7 +41,9 @@ def test_the_measures_of_a_wait_agree(name):
     # A deterministic service leaves kinks at whole numbers, so each panel lies between two.
     nodes, weights = np.polynomial.legendre.leggauss(12)
     t = np.arange(4)[:, None] + (1 + nodes) / 2
-    assert_allclose(np.sum(wait.pdf(t) * weights / 2), wait.cdf(4.0) - wait.cdf(0.0), rtol=1e-9)
+    assert_allclose(
+        np.sum(np.asarray(wait.pdf(t)) * weights / 2), wait.cdf(4.0) - wait.cdf(0.0), rtol=1e-9
+    )
     q = np.array([1e-200, 1e-30, 0.01, 0.5])
     assert_allclose(wait.sf(wait.isf(q)), q, rtol=1e-9)
     q = np.array([0.3, 0.5, 0.99, 1 - 1e-9])

@@ -56,7 +56,7 @@ class TaggedTime(TimeDistribution):
 
     def _moment(self, *, order: int) -> Array:
         if order <= 1:
-            return super()._moment(order=order)
+            return self.mean() ** order
         return self._surely(lambda law: law._higher_moment(order=order))
 
     def var(self) -> Float[Array, ""]:
