@@ -29,6 +29,7 @@ from benchmarks.workloads import SUITE
 
 PARTS = {
     "first": first_answers.first_answers,
+    "models": first_answers.first_answers_of_models,
     "release": release.against_release,
     "peers": suite.against_peers,
     "gradients": costs.gradients,

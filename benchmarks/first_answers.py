@@ -24,15 +24,15 @@ print(jaxmc.{solve}(A / A.sum((0, 2))[:, None]).value)
 """
 
 
-def scripts() -> dict[str, str]:
-    """Every script that is timed, by its label."""
+def first_answers(settings: Settings) -> None:
+    """What a new user tries first."""
     readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[
         0
     ]
     larger = readme.replace("erlang(2, 2 *", "erlang(3, 3 *").replace("servers=2", "servers=3")
     if larger == readme:
         raise ValueError("the README's example has changed; say here how to enlarge it")
-    found = {
+    scripts = {
         "`jaxmc --help`": "from jaxmc.cli import main; main(['--help'])",
         "G, 4 phases, 3 blocks": _SMALL.format(solve="solve_g", count=3),
         "G, 4 phases, 11 blocks": _SMALL.format(solve="solve_g", count=11),
@@ -40,16 +40,21 @@ def scripts() -> dict[str, str]:
         "The README's example": readme,
         "The same with 3 servers and 3 stages": larger,
     }
-    for family in _FAMILIES:
-        found |= importlib.import_module(f"benchmarks.{family}").FIRST_ANSWERS
-    return found
+    _time("First answers", scripts, settings)
 
 
-def first_answers(settings: Settings) -> None:
+def first_answers_of_models(settings: Settings) -> None:
+    """Each family of models."""
+    modules = (importlib.import_module(f"benchmarks.{family}") for family in _FAMILIES)
+    scripts = {label: text for module in modules for label, text in module.FIRST_ANSWERS.items()}
+    _time("First answers of each model", scripts, settings)
+
+
+def _time(title: str, scripts: dict[str, str], settings: Settings) -> None:
     """Each script takes turns with the baseline, so that a slow spell of the machine hits both."""
-    table("First answers", "A fresh process", "Seconds", "Baselines", "Programs", "Operations")
+    table(title, "A fresh process", "Seconds", "Baselines", "Programs", "Operations")
     baselines = [run(BASELINE).seconds]
-    for label, script in scripts().items():
+    for label, script in scripts.items():
         with tempfile.TemporaryDirectory() as folder:
             # The first run also writes out its programs.
             times = [run(script, JAX_DUMP_IR_TO=folder).seconds]

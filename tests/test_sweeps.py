@@ -66,6 +66,7 @@ def test_several_devices_give_the_same_answer(tmp_path):
     assert_is_exact(*run_workers(tmp_path, [3]))
 
 
+@pytest.mark.slow
 def test_two_processes_each_get_the_whole_answer(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

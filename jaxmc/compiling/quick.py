@@ -1,6 +1,7 @@
 """`jax.jit` for a plain call, where the user is waiting for the compiler."""
 
 import functools
+import gc
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -45,12 +46,20 @@ def quick_jit(function: Callable[..., Any], *, hasty: bool = False) -> Callable[
         # JAX takes compiler options from an outermost `jit` alone.
         if not is_plain_call():
             return nested(*args, **kwargs)
-        if hasty and _entries((args, nested.trace(*args, **kwargs).jaxpr.out_avals)) < _LITTLE_DATA:
-            return unoptimised(*args, **kwargs)
-        return outermost(*args, **kwargs)
+        # Tracing makes so many objects that searching them for garbage is a tenth of the wait.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            if hasty and _entries(args, nested.trace(*args, **kwargs)) < _LITTLE_DATA:
+                return unoptimised(*args, **kwargs)
+            return outermost(*args, **kwargs)
+        finally:
+            if collecting:
+                gc.enable()
 
     return call
 
 
-def _entries(tree: Any) -> int:
-    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(tree))
+def _entries(args: Any, traced: Any) -> int:
+    """How many numbers go in and come out."""
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((args, traced.jaxpr.out_avals)))

@@ -75,7 +75,7 @@ def refined(request: Request, value: Array) -> Array:
         value = better
     if least > _TOLERATED[value.dtype] * size:
         warnings.warn(
-            f"the solution has a small residual, but an error of about {least:.0e}: the chain has "
+            f"the solution has a small residual, but may be off by {least:.0e}: the chain has "
             f"a mode too slow for {value.dtype}, as weak coupling or a period gives near drift 1",
             RuntimeWarning,
             stacklevel=4,

@@ -25,7 +25,9 @@ CHAINS = {
 }
 
 
-@pytest.mark.parametrize("kind", ["mg1", pytest.param("gim1", marks=pytest.mark.slow), "qbd"])
+@pytest.mark.parametrize(
+    "kind", ["qbd", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("mg1", "gim1"))]
+)
 def test_gradients_and_hessians_under_jit_and_vmap(kind):
     def measures(x):
         law = CHAINS[kind](x).stationary()

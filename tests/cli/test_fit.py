@@ -37,6 +37,7 @@ def test_from_a_bursty_trace_to_a_service_rate(jaxmc):
     assert re.search(r"(?m)^arrivals .*timestamp", report)
 
 
+@pytest.mark.slow
 def test_a_target_at_a_light_load_on_a_coarse_clock(jaxmc):
     arrivals = 3 * np.floor(np.cumsum(np.random.default_rng(0).exponential(0.3, 2000)) / 3)
     np.savetxt("log.csv", np.c_[arrivals], header="timestamp")

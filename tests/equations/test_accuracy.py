@@ -19,7 +19,7 @@ def references():
 
 
 @both
-@pytest.mark.parametrize("name", references())
+@pytest.mark.parametrize("name", list(references()))
 def test_the_estimate_follows_the_error_against_60_digits(name, matrix):
     blocks, expected = np.array(EQUATIONS[name]["A"]), np.array(EQUATIONS[name][matrix])
     for tol in (None, 1e-7):

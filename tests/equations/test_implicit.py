@@ -49,7 +49,9 @@ def differentiate(matrix):
     return jax.jit(jax.vmap(orders))
 
 
-@pytest.mark.parametrize(("matrix", "n"), [("G", 3), ("R", 3), ("G", 2), ("R", 2)])
+@pytest.mark.parametrize(
+    ("matrix", "n"), [("G", 3), pytest.param("R", 3, marks=pytest.mark.slow), ("G", 2), ("R", 2)]
+)
 def test_first_and_second_derivatives(matrix, n):
     blocks = np.array([chain(drift, kind, n=n) for drift, kind in CASES] * 2)
     # Half of the directions keep the rows stochastic. The others do not, nor do they keep zeros.
@@ -63,7 +65,9 @@ def test_first_and_second_derivatives(matrix, n):
         assert second == pytest.approx(curvature, rel=1e-7, abs=1e-7)
 
 
-@pytest.mark.parametrize(("form", "matrix"), [(LowRankDown, "R"), (LowRankUp, "G")])
+@pytest.mark.parametrize(
+    ("form", "matrix"), [(LowRankDown, "R"), pytest.param(LowRankUp, "G", marks=pytest.mark.slow)]
+)
 def test_derivatives_with_respect_to_factors(form, matrix):
     rng = np.random.default_rng(3)
     factors = [jax.device_get(low_rank(form, drift)) for drift in (0.7, 0.9999, 1.3)]

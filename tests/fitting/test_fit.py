@@ -84,6 +84,7 @@ def test_with_x64_off_the_fit_is_as_good_and_comes_in_float32(fit, trace):
     assert_allclose(narrow.model.D1, fit.model.D1, 1e-6)
 
 
+@pytest.mark.slow
 def test_matching_mends_the_waits_of_a_model_that_is_too_small(trace):
     # A slow swell in the rate, on top of the bursts, is one time scale more than two phases have.
     swelling = trace * np.where(np.arange(len(trace)) % 4000 < 2000, 0.6, 1.4)

@@ -23,7 +23,9 @@ QUEUES = {
 }
 
 
-@pytest.mark.parametrize("name", QUEUES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if "D" in name else name for name in QUEUES]
+)
 def test_gradients_under_jit_and_vmap(name):
     def measures(x):
         result = QUEUES[name](x).solve()

@@ -20,7 +20,10 @@ def redrawn(process, rng):
     return BMAP(D) if isinstance(process, BMAP) else MAP(*D)
 
 
-@pytest.mark.parametrize("name", QUEUES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if name == "BMAP/D/1" else name for name in QUEUES],
+)
 @given(rng=st.integers(0, 2**32 - 1).map(np.random.default_rng), load=st.floats(0.1, 0.99))
 def test_littles_law(name, rng, load):
     like = QUEUES[name]

@@ -38,7 +38,7 @@ def test_the_unit_of_time_does_not_matter(name, unit):
         assert_allclose(other.wait.ppf(0.99), unit * plain.wait.ppf(0.99), rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["MAP/PH/1", "MAP/D/1"])
+@pytest.mark.parametrize("name", ["MAP/PH/1", pytest.param("MAP/D/1", marks=pytest.mark.slow)])
 def test_float32_stays_float32(name):
     def measures(queue):
         result = queue.solve()
