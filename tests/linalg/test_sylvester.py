@@ -32,7 +32,7 @@ def test_schur_is_exact_for_any_spectrum(c):
 
 
 def test_interpolation_is_exact_when_the_spectrum_is_among_the_nodes():
-    z = np.sort(np.linalg.eigvals(0.9 * np.triu(C)))
+    z = np.sort(0.9 * np.diag(C))
     left = np.linalg.inv(np.tensordot(np.vander(z, len(B), increasing=True), B, 1))
     right = np.linalg.inv(np.eye(3) - z[:, None, None] * 0.9 * np.triu(C))
     expected = by_kronecker(B, 0.9 * np.triu(C))
