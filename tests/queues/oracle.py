@@ -73,7 +73,7 @@ class Oracle:
     def law(start, T, success):
         solve = splu(-T).solve
         return types.SimpleNamespace(
-            sf=lambda t: [start @ expm_multiply(T * x, success) for x in t],
+            sf=lambda t: [start @ expm_multiply(T * x, success) if len(start) else 0.0 for x in t],
             pdf=lambda t: [-start @ expm_multiply(T * x, T @ success) for x in t],
             moments=[start @ solve(success), 2 * start @ solve(solve(success))],
         )

@@ -65,7 +65,7 @@ def test_as_many_are_served_as_arrive(rng):
     d = rng.uniform(0.1, 10)
     arrivals = mmpp([[-up, up], [down, -down]], rng.uniform(0.1, 2.99, 2) / d)
     result = Queue(arrivals, Deterministic(d), 3).solve()
-    idle = np.maximum(3 - K, 0) @ np.asarray(result.number.pmf(K))
+    idle = np.maximum(3.0 - K, 0) @ np.asarray(result.number.pmf(K))
     assert_allclose(3 - idle, result.throughput * d, rtol=1e-10)
 
 
@@ -100,7 +100,7 @@ def test_the_law_of_the_wait_has_littles_mean_at_extremes(switch, load):
     arrivals = mmpp([[-switch, switch], [switch, -switch]], [1.5 * load, 4.5 * load])
     result = Queue(arrivals, D, 3).solve()
     assert_allclose(result.wait.moment(1), result.wait.mean(), rtol=1e-7)
-    assert_allclose(3 - np.maximum(3 - K, 0) @ result.number.pmf(K), 3 * load, rtol=1e-7)
+    assert_allclose(3 - np.maximum(3.0 - K, 0) @ result.number.pmf(K), 3 * load, rtol=1e-7)
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ def test_a_long_full_buffer_is_walked_through():
     k = np.arange(1500)
     pmf = np.asarray(sojourn.pmf(k))
     assert_allclose(pmf @ k, sojourn.mean(), rtol=1e-10)
-    assert sojourn.ppf(0.99) == np.argmax(pmf.cumsum() >= 0.99)
+    assert float(sojourn.ppf(0.99)) == np.argmax(pmf.cumsum() >= 0.99)
     assert sojourn.sf(1e12) == 0
 
 
