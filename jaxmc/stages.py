@@ -1,7 +1,7 @@
 """Solving in two stages, so that a plain call does not wait for safeguards that it has no use for.
 
-The first stage is a program without the Krylov rescue, which few chains need and which is a third
-of the time to compile. Only if it fails does the second, full program run. Under a trace no value
+The first stage is a program without the Krylov rescue, which few chains need and which is slow to
+compile. Only if it fails does the second, full program run. Under a trace no value
 can choose between them, so there is only the second.
 """
 
