@@ -8,6 +8,7 @@ import pytest
 
 import jaxmc
 from jaxmc import BMAP, MAP, Deterministic, PhaseType, Queue, load_model, save_model
+from jaxmc.files.models import _TYPES
 
 VERSION_1 = Path(__file__).parent / "version_1"
 D0, D1 = np.array([[-1.1, 0.1], [1 / 3, -3.0]]), np.array([[0.3, 0.7], [0, 8 / 3]])
@@ -108,3 +109,39 @@ def test_what_version_1_wrote_is_still_what_is_written(tmp_path, name):
     kind, *parameters = MODELS[name]
     save_model(tmp_path / "model.json", kind(*parameters))
     assert (tmp_path / "model.json").read_text() == (VERSION_1 / f"{name}.json").read_text()
+
+
+def later_types():
+    """An example of each type that version 1 gained after its first four."""
+    law, stream = PhaseType([0.1, 0.9], D0), jaxmc.poisson(0.3)
+    marked = jaxmc.MarkedMAP(D0, [D1 / 4, 3 * D1 / 4])
+    slots = np.array([[0.5, 0.125], [0.25, 0.0]])
+    limited = {"capacity": 9, "max_servers": 3, "population": 12, "speeds": [1, 0.7, 1 / 3]}
+    return {
+        "Gamma": jaxmc.Gamma(0.5, 1 / 3),
+        "LogNormal": jaxmc.LogNormal(-1 / 3, 1.5),
+        "Weibull": jaxmc.Weibull(np.float32(0.7), np.float32(2)),
+        "Uniform": jaxmc.Uniform(0.0, 1 / 3),
+        "Empirical": jaxmc.Empirical([2.0, 0.0, 1 / 3, 2.0]),
+        "MarkedMAP": marked,
+        "DiscreteMAP": jaxmc.DiscreteMAP(slots, [[0.375, 0], [0.25, 0.5]]),
+        "DiscretePhaseType": jaxmc.DiscretePhaseType([0.1, 0.9], slots),
+        "Queue": Queue(stream, law, 2, patience=jaxmc.exponential(0.1), **limited),
+        "Queue-batches": Queue(MAP(D0, D1), law, service_batch=(2, 8)),
+        "Queue-infinite": Queue(stream, jaxmc.Gamma(0.5, 1 / 3), np.inf),
+        "MulticlassQueue": jaxmc.MulticlassQueue(marked, [law, jaxmc.erlang(3, 9.0)], "preemptive"),
+        "FluidQueue": jaxmc.FluidQueue([[-1, 1], [3, -3]], [0, 2], 1 / 3),
+        "FluidQueue-finite": jaxmc.FluidQueue([[-1, 1], [3, -3]], [0, 2], [1, 0.7], capacity=5.0),
+    }
+
+
+def test_the_later_types_of_version_1_are_read_and_written_as_they_were(tmp_path):
+    for name, model in later_types().items():
+        path = VERSION_1 / f"{name}.json"
+        chex.assert_trees_all_equal(load_model(path), model, strict=True)
+        save_model(tmp_path / "model.json", model)
+        assert (tmp_path / "model.json").read_text() == path.read_text()
+
+
+def test_every_type_that_can_be_saved_has_an_example_file():
+    assert {json.loads(path.read_text())["type"] for path in VERSION_1.iterdir()} == set(_TYPES)

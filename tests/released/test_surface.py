@@ -5,9 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.released import surface
+from tests.released import reports, surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*.json"))
+REPORTS = sorted(Path(__file__).parent.glob("reports/*.json"))
 OPEN_ENDED = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -61,3 +62,12 @@ def test_released_flags_remain(release):
 def test_the_guard_sees_each_kind_of_break(changed, culprits):
     released = surface.parameters(lambda a, b=1, *, c=2: None)
     assert breaks(released, surface.parameters(changed)) == culprits
+
+
+@pytest.mark.parametrize("command", ["replay", pytest.param("fit", marks=pytest.mark.slow)])
+def test_the_fields_of_a_released_report_remain(command):
+    today = reports.report(command)
+    assert REPORTS
+    for release in REPORTS:
+        released = json.loads(release.read_text())[command]
+        assert {name: today.get(name) for name in released} == released
