@@ -1,6 +1,7 @@
 from .chains import GIM1Chain, LevelDistribution, MG1Chain, QBDChain
 from .chains.duals import bright_dual, from_dual, ramaswami_dual
 from .chains.non_skip_free import NonSkipFreeChain
+from .core.status import ConvergenceError, Status, UnstableError
 from .equations import (
     ClosedForm,
     CyclicReduction,
@@ -48,7 +49,6 @@ from .queues.fluid.queue import FluidQueue, FluidResult
 from .queues.multiclass.queue import MulticlassQueue, MulticlassResult
 from .simulation.replay import Replay, replay
 from .simulation.simulate import Simulation, simulate
-from .status import ConvergenceError, Status, UnstableError
 from .sweeps import sweep
 
 __version__: str

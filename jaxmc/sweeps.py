@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmc.arrays import as_real
-from jaxmc.programs import Program, run
-from jaxmc.progress import Progress
-from jaxmc.status import is_traced
+from jaxmc.core.arrays import as_real
+from jaxmc.core.programs import Program, run
+from jaxmc.core.progress import Progress
+from jaxmc.core.status import is_traced
 
 Function = Callable[..., Any]
 

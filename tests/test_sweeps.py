@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxmc.core.status import Status
 from jaxmc.equations import solve_g
 from jaxmc.processes import erlang, exponential, poisson
 from jaxmc.queues import Queue
-from jaxmc.status import Status
 from jaxmc.sweeps import sweep
 from tests.counting import compilations
 

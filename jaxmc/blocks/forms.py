@@ -11,11 +11,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import as_real, kernel_settings
 from jaxmc.blocks.stacks import as_stack
+from jaxmc.core.arrays import as_real, kernel_settings
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import is_traced
 from jaxmc.linalg.cross import cross
-from jaxmc.pytree import Pytree
-from jaxmc.status import is_traced
 
 
 class LowRankDown(Pytree):

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.arrays import as_real
-from jaxmc.status import Status, is_traced
+from jaxmc.core.arrays import as_real
+from jaxmc.core.status import Status, is_traced
 
 # Rows that miss their sum by no more than this were probably typed to a few decimals.
 _TYPED = 1e-2

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
-from jaxmc.status import Status
+from jaxmc.core.status import Status
 
 
 def birth_death_law(

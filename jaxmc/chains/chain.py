@@ -8,18 +8,14 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.blocks.forms import Blocks, to_dense
 from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
-from jaxmc.compiling import kernel
-from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
-from jaxmc.equations.method import Method
-from jaxmc.equations.solution import RECURRENCE
-from jaxmc.linalg import closed_classes, limiting_matrix, stationary_vector, with_diagonal
-from jaxmc.pytree import Pytree, static
-from jaxmc.status import (
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import (
     ConvergenceError,
     Status,
     UnstableError,
@@ -27,6 +23,10 @@ from jaxmc.status import (
     is_traced,
     nan_unless,
 )
+from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
+from jaxmc.equations.method import Method
+from jaxmc.equations.solution import RECURRENCE
+from jaxmc.linalg import closed_classes, limiting_matrix, stationary_vector, with_diagonal
 
 # The error in an entry of G or R, in roundings: twice the largest residual that the solvers accept.
 _NOISE = 256

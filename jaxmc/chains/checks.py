@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxmc.arrays import as_real, epsilon, namespace, sum_tolerance
+from jaxmc.core.arrays import as_real, epsilon, namespace, sum_tolerance
 
 # The slack in a sign or a row sum, in roundings of the diagonal entry; the solvers allow the same.
 _ROUNDINGS = 32

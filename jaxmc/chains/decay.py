@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains.tail import SQUARINGS, Tail
+from jaxmc.core.arrays import epsilon
 
 # Newton's method on a convex, nearly straight function; it needs fewer than ten in practice.
 _MAX_STEPS = 50

@@ -10,10 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import as_orders, as_real
-from jaxmc.compiling import kernel
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, holds_numbers, is_traced, nan_unless
+from jaxmc.core.arrays import as_orders, as_real
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, holds_numbers, is_traced, nan_unless
+from jaxmc.core.summary import show
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -114,9 +115,3 @@ class Distribution(Pytree):
                 "write the 99th percentile as 0.99"
             )
         return q
-
-
-def show(value: ArrayLike) -> str:
-    """A number, or a short view of a batch of them, to six digits."""
-    style: Any = {"float_kind": "{:.6g}".format}
-    return " ".join(np.array2string(np.asarray(value), threshold=6, formatter=style).split())

@@ -14,13 +14,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import as_real, epsilon, sum_tolerance
 from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
-from jaxmc.compiling import kernel
+from jaxmc.core.arrays import as_real, epsilon, sum_tolerance
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
 from jaxmc.equations.survey import refuse_invalid, survey
 from jaxmc.linalg.inverse import inverse, pivoted_inverse, with_diagonal
 from jaxmc.linalg.stationary import stationary_vector
-from jaxmc.status import Status, first_failure, is_traced, nan_unless
 
 # Bisection leaves the root at least half right. Newton's steps finish it, and since each one
 # doubles the order of contact, they also carry the first and second derivatives.

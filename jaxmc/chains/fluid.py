@@ -22,12 +22,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxmc.arrays import epsilon, kernel_settings
 from jaxmc.chains.fluid_integral import DOUBLINGS, integral
+from jaxmc.core.arrays import epsilon, kernel_settings
+from jaxmc.core.status import Status
 from jaxmc.equations import solve_r
 from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
-from jaxmc.status import Status
 
 # A step is this share of the longest that works, so that rounding leaves no entry below 0.
 _MARGIN = 15 / 16

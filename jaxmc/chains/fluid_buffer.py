@@ -16,10 +16,10 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, first_failure
 from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, first_failure
 
 # Halvings beyond the digits of a float. They hide the levels in rounding until the buffer is 4,096
 # times what flows in one phase.

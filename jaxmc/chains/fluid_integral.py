@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from jaxmc.arrays import epsilon, kernel_settings
+from jaxmc.core.arrays import epsilon, kernel_settings
 from jaxmc.linalg import sojourn_times, with_diagonal
 
 # Enough for rates that are 1e12 apart, at a load as near 1 as still counts as stable.

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import namespace
 from jaxmc.chains.chain import bottom_vector, one_class
 from jaxmc.chains.checks import Rows
 from jaxmc.chains.hessenberg import Hessenberg
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail, lengthened
+from jaxmc.core.arrays import namespace
+from jaxmc.core.status import Status
 from jaxmc.linalg import sojourn_times
 from jaxmc.linalg.series import Series
-from jaxmc.status import Status
 
 
 class GIM1Chain(Hessenberg):

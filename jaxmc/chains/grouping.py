@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import namespace
 from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.mg1 import mg1_law
 from jaxmc.chains.tail import Tail, lengthened
+from jaxmc.core.arrays import namespace
+from jaxmc.core.status import Status
 from jaxmc.linalg import sojourn_times
-from jaxmc.status import Status
 
 
 class Climbs(NamedTuple):

@@ -6,12 +6,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, whole_number
 from jaxmc.chains.decay import decay_rate
 from jaxmc.chains.distribution import Distribution, measure
 from jaxmc.chains.tail import STRETCH, Tail
-from jaxmc.pytree import static
-from jaxmc.status import Status, first_failure, is_traced, nan_unless
+from jaxmc.core.arrays import epsilon, whole_number
+from jaxmc.core.pytree import static
+from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
 
 
 class LevelDistribution(Distribution):

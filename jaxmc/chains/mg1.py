@@ -9,9 +9,9 @@ from jaxmc.chains.checks import Rows
 from jaxmc.chains.hessenberg import Hessenberg
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail, lengthened
+from jaxmc.core.status import Status
 from jaxmc.linalg import sojourn_times
 from jaxmc.linalg.series import Series
-from jaxmc.status import Status
 
 
 class MG1Chain(Hessenberg):

@@ -7,7 +7,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import as_real, namespace, whole_number
 from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
@@ -15,10 +14,11 @@ from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.grouping import climbs, grouped, law_with_boundary, reflecting, split, widened
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.qbd import require_room
-from jaxmc.compiling import kernel
+from jaxmc.core.arrays import as_real, namespace, whole_number
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import static
+from jaxmc.core.status import Status, first_failure, nan_unless
 from jaxmc.equations.method import Method
-from jaxmc.pytree import static
-from jaxmc.status import Status, first_failure, nan_unless
 
 # The most phases in one group of levels. A solve of this order takes about a minute on two cores.
 MAX_GROUP = 2000

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import kernel_settings, namespace, whole_number
 from jaxmc.blocks.forms import as_blocks, dimensions, to_dense
 from jaxmc.chains import checks
 from jaxmc.chains.chain import Chain
 from jaxmc.chains.checks import Entries, Rows
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.reduction import Boundary, Reduction, reduce_finite, reduce_infinite
+from jaxmc.core.arrays import kernel_settings, namespace, whole_number
+from jaxmc.core.pytree import static
+from jaxmc.core.status import Status
 from jaxmc.equations import LowRankDown, LowRankUp
-from jaxmc.pytree import static
-from jaxmc.status import Status
 
 # Each level of a finite chain keeps a few matrices; this many entries in each stack is 400 MB.
 MAX_ENTRIES = 50_000_000

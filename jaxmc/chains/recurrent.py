@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations.cyclic_reduction import Censored, Reduced, cyclic_reduction
 from jaxmc.equations.equation import Dense
 from jaxmc.equations.implicit import as_solution
 from jaxmc.equations.point import Log
 from jaxmc.linalg.series import Series
-from jaxmc.status import Status, first_failure
 
 # Each step doubles the levels that are covered, and a stable chain has far fewer than 2^100.
 _MAX_STEPS = 100

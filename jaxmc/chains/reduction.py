@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import Tail
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import Status
 from jaxmc.linalg import binary, sojourn_times
-from jaxmc.pytree import Pytree, static
-from jaxmc.status import Status
 
 
 class Boundary(Pytree):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.core.pytree import Pytree
 from jaxmc.linalg import inverse
 from jaxmc.linalg.bounded import bounded_while
-from jaxmc.pytree import Pytree
 
 # Levels in one stretch of the recursion: enough for most questions, and still instant.
 STRETCH = 256

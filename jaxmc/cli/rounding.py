@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.arrays import epsilon, sum_tolerance
+from jaxmc.core.arrays import epsilon, sum_tolerance
 
 Blocks = NDArray[np.floating[Any]]
 

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.blocks.forms import diagonal_of, to_dense
-from jaxmc.compiling import kernel
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.kernels import kernel
 from jaxmc.equations.implicit import solve_linear
 from jaxmc.equations.problem import Problem, Request
 from jaxmc.equations.shift import Shift

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations.certificate import is_minimal
 from jaxmc.equations.equation import Dense
 from jaxmc.equations.fixed_point import cheap_start
@@ -20,7 +21,6 @@ from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.equations.stepper import Stepper, by_interpolation, by_schur
 from jaxmc.equations.stop import Stop
-from jaxmc.status import Status, first_failure
 
 # Below this many entries a good start saves microseconds, and compiling it takes a good part of a
 # second. So the first stage of a solve starts from 0.

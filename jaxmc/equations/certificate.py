@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Outcome
 from jaxmc.equations.point import Log
@@ -12,7 +13,6 @@ from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import is_m_matrix
 from jaxmc.linalg.loops import when
-from jaxmc.status import Status, first_failure
 
 
 def is_minimal(problem: Problem, x: Array, *, solved: Array, on_identity: Array) -> Bool[Array, ""]:

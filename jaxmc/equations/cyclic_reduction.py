@@ -9,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.blocks.forms import to_dense
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Method, Outcome
@@ -17,8 +19,6 @@ from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import sojourn_times
 from jaxmc.linalg.series import product
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, first_failure
 
 
 class Censored(Pytree):

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.core.pytree import Pytree
 from jaxmc.linalg.interpolation import Interpolation
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
 from jaxmc.linalg.series import Series, at_nodes, product
 from jaxmc.linalg.sylvester import Sylvester
-from jaxmc.pytree import Pytree
 
 # From x, the inverses of B(z) and of I - z C at each node.
 Resolvents = Callable[[Array], tuple[Float[Array, "k p p"], Float[Array, "k q q"]]]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxmc.core.status import Status
 from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Method, Outcome
@@ -17,7 +18,6 @@ from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import inverse
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import product
-from jaxmc.status import Status
 
 # Below this residual U has all but stopped changing, so its inverse is kept.
 _SETTLED = 1e-3

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.arrays import kernel_settings
+from jaxmc.core.arrays import kernel_settings
+from jaxmc.core.status import nan_unless
 from jaxmc.equations.equation import Equation
 from jaxmc.linalg.interpolation import Interpolation, nodes
 from jaxmc.linalg.stein import Stein
 from jaxmc.linalg.sylvester import Sylvester
-from jaxmc.status import nan_unless
 
 # One factorisation serves the whole solve here, so it can afford closer nodes than a step's.
 _NODES = nodes(9, 0.38)

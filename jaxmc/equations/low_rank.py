@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
 from jaxmc.equations.equation import Equation, Resolvents, pencil
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
 from jaxmc.linalg.series import Series, product

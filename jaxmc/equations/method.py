@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 from jax.tree_util import register_static
 from jaxtyping import Array, Float
 
+from jaxmc.core.status import Status
 from jaxmc.equations.point import Log
 from jaxmc.equations.problem import Problem
-from jaxmc.status import Status
 
 
 class Outcome(NamedTuple):

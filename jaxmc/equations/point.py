@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.core.pytree import Pytree
 from jaxmc.equations.equation import Equation
-from jaxmc.pytree import Pytree
 
 
 class Log(Pytree):

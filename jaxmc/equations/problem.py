@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.blocks.forms import Blocks, LowRankDown, LowRankUp, diagonal_of
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.compiling import is_first_stage
+from jaxmc.core.pytree import Pytree, static
 from jaxmc.equations.equation import Dense, Equation
 from jaxmc.equations.low_rank import Down, Up, UpTransposed
 from jaxmc.equations.survey import Survey, survey
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import Series
-from jaxmc.pytree import Pytree, static
-from jaxmc.stages import is_first_stage
 
 # By default, stop at this many roundings of residual...
 _GOAL = 3

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import Pytree
 from jaxmc.equations.equation import Equation
 from jaxmc.equations.problem import Problem
 from jaxmc.linalg.loops import when
-from jaxmc.pytree import Pytree
 
 
 class Shift(Pytree):

@@ -5,10 +5,10 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, holds_numbers
 from jaxmc.equations.accuracy import improved
 from jaxmc.equations.problem import Request
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, holds_numbers
 
 RECURRENCE = ("positive recurrent", "null recurrent", "transient", "substochastic", "unknown")
 

@@ -11,9 +11,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.arrays import as_real, whole_number
 from jaxmc.blocks.forms import BlocksLike, as_blocks, dimensions, to_dense
-from jaxmc.compiling import kernel
+from jaxmc.core.arrays import as_real, whole_number
+from jaxmc.core.compiling import in_two_stages
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import ConvergenceError, Status, first_failure, is_traced, nan_unless
 from jaxmc.equations.accuracy import is_doubtful, refined
 from jaxmc.equations.attempts import GoodStartFirst, NewtonShamanskii
 from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
@@ -23,8 +25,6 @@ from jaxmc.equations.point import Log
 from jaxmc.equations.problem import Problem, Request
 from jaxmc.equations.solution import RECURRENCE, History, Solution
 from jaxmc.equations.survey import Survey, refuse_invalid
-from jaxmc.stages import in_two_stages
-from jaxmc.status import ConvergenceError, Status, first_failure, is_traced, nan_unless
 
 # A history is allocated in full before the solve: 2 GiB of float64 at this limit.
 _MOST_HISTORY_ENTRIES = 2**28

@@ -5,7 +5,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.arrays import epsilon, sum_tolerance
 from jaxmc.blocks.forms import (
     Blocks,
     BlocksLike,
@@ -16,10 +15,11 @@ from jaxmc.blocks.forms import (
     to_dense,
 )
 from jaxmc.blocks.stacks import diagnose
-from jaxmc.compiling import kernel
+from jaxmc.core.arrays import epsilon, sum_tolerance
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
 from jaxmc.linalg.stationary import as_stationary, closed_classes, limiting_matrix, vanishing_rate
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, first_failure, is_traced, nan_unless
 
 # A negative entry or a net drift within this many roundings of its terms counts as 0.
 _ROUNDINGS = 32

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 import jaxmc
+from jaxmc.core.status import is_traced
 from jaxmc.files.cells import quote
 from jaxmc.files.disk import PathLike, decode, naming, read_bytes, write_bytes
 from jaxmc.processes import normalized
-from jaxmc.status import is_traced
 
 _FORMAT = "jaxmc-model"
 # Raise it when an older jaxmc would misread a new file. Every earlier version stays readable.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import namespace
+from jaxmc.core.arrays import namespace
 from jaxmc.fitting.data import Grid
 from jaxmc.fitting.grid_likelihood import Samples, Trace, blocks_loss, law_loss
 from jaxmc.linalg import stationary_vector, with_diagonal

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxmc.arrays import whole_number
+from jaxmc.core.arrays import whole_number
 
 _MAX_STARTS = 1024
 # So many quantiles of the data set the scales of the starts.

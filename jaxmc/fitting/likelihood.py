@@ -9,12 +9,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import as_real, namespace
-from jaxmc.compiling import kernel
+from jaxmc.core import checks
+from jaxmc.core.arrays import as_real, namespace
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import is_traced, nan_unless
 from jaxmc.fitting.exponentials import windows
 from jaxmc.linalg.exponential import evolve
-from jaxmc.processes import MAP, PhaseType, checks, normalized
-from jaxmc.status import is_traced, nan_unless
+from jaxmc.processes import MAP, PhaseType, normalized
 
 # Times whose exponentials are held at once. This bounds the memory, and stays in the cache.
 _CHUNK = 512

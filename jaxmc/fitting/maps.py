@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
 from jaxmc.fitting import inputs
 from jaxmc.fitting.data import require_variation
 from jaxmc.fitting.families import Form, map_blocks, map_loss

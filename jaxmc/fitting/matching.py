@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
 from jaxmc.fitting import inputs
 from jaxmc.fitting.data import Grid
 from jaxmc.fitting.families import Form, map_blocks

@@ -5,8 +5,8 @@ from typing import Generic, TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from jaxmc.core.pytree import Pytree, static
 from jaxmc.processes import MAP, PhaseType
-from jaxmc.pytree import Pytree, static
 
 Model = TypeVar("Model", MAP, PhaseType)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.processes import checks
+from jaxmc.core import checks
 
 # Shorter times than this share of the mean are the rounding error of a tie.
 _NEGLIGIBLE = 1e-13

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmc.arrays import kernel_settings, whole_number
-from jaxmc.compiling.quick import OPTIONS
+from jaxmc.core.arrays import kernel_settings, whole_number
+from jaxmc.core.compiling import OPTIONS
+from jaxmc.core.progress import Progress
+from jaxmc.core.status import ConvergenceError
 from jaxmc.optimize import descent_for
 from jaxmc.optimize.descent import Descent, Objective, State, advance
 from jaxmc.optimize.ruler import Ruler
-from jaxmc.progress import Progress
-from jaxmc.status import ConvergenceError
 
 if TYPE_CHECKING:
     import optax

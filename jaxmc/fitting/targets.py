@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxmc.arrays import whole_number
+from jaxmc.core.arrays import whole_number
 from jaxmc.processes import MAP, PhaseType, exponential, poisson
 from jaxmc.processes.measured import as_times
 from jaxmc.queues import Queue

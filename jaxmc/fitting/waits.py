@@ -13,7 +13,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, kernel_settings
+from jaxmc.core.arrays import epsilon, kernel_settings
 from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import inverse, sojourn_times
 from jaxmc.linalg.stein import Stein

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import epsilon
-from jaxmc.compiling import kernel
-from jaxmc.status import nan_unless
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import nan_unless
 
 # Elimination leaves a few roundings of the largest entry behind, for each unit of rank.
 _RANK_SLACK = 16

@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import kernel_settings
+from jaxmc.core.arrays import kernel_settings
 from jaxmc.linalg import binary
 from jaxmc.linalg.inverse import with_diagonal
 

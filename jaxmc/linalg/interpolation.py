@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.core.pytree import Pytree
 from jaxmc.linalg.series import product
-from jaxmc.pytree import Pytree
 
 
 def nodes(count: int, spacing: float) -> np.ndarray:

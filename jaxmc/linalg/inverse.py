@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import kernel_settings
+from jaxmc.core.arrays import kernel_settings
 
 Matrices = Float[Array, "*batch m m"]
 

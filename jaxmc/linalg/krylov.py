@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
 
 Linear = Callable[[Array], Array]
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
 
 Curves = Callable[[Array], tuple[Array, Array, Array]]
 

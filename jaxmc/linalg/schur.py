@@ -15,8 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Complex, Float
 
+from jaxmc.core.pytree import Pytree
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
-from jaxmc.pytree import Pytree
 
 # The factors are one p x p complex matrix for each column of X: 2 GiB of them at this limit.
 _MOST_ENTRIES = 2**27

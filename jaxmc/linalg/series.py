@@ -11,8 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import kernel_settings
-from jaxmc.pytree import Pytree, static
+from jaxmc.core.arrays import kernel_settings
+from jaxmc.core.pytree import Pytree, static
 
 # Up to this order a library call costs more than a product's arithmetic, ten times so in a batch.
 _TINY_ORDER = 6

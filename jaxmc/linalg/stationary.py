@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from jaxmc.arrays import kernel_settings
+from jaxmc.core.arrays import kernel_settings
 from jaxmc.linalg.inverse import sojourn_times, with_diagonal
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import epsilon
-from jaxmc.pytree import Pytree
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import Pytree
 
 # Enough for any drift that differs from 1 by more than rounding.
 _DOUBLINGS = 64

@@ -5,10 +5,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import Pytree
 from jaxmc.linalg.exponential import Evolution, square_and_apply
 from jaxmc.linalg.inverse import sojourn_times
-from jaxmc.pytree import Pytree
 
 # As far as the squarings reach. Any mass that can leave at all has gone by then.
 _MOST_STEPS = 2.0**63

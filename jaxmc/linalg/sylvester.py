@@ -17,13 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import Pytree, static
 from jaxmc.linalg.interpolation import Interpolation
 from jaxmc.linalg.krylov import conjugate_residuals, norm
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import Series, product
 from jaxmc.linalg.stein import Stein
-from jaxmc.pytree import Pytree, static
 
 # The preconditioners, and their use in turn. Only the first keeps the zeros of a periodic X.
 PERIODIC, COUPLED, INTERPOLATED, IN_TURN = range(4)

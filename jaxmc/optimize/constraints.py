@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.arrays import epsilon, namespace, sum_tolerance
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon, namespace, sum_tolerance
 from jaxmc.optimize.ruler import VANISHED
-from jaxmc.processes import checks
 
 
 class Constraint:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmc.arrays import as_real, epsilon, namespace
+from jaxmc.core import checks
+from jaxmc.core.arrays import as_real, epsilon, namespace
+from jaxmc.core.status import nan_unless
 from jaxmc.optimize.constraints import Constraint
 from jaxmc.optimize.ruler import Ruler, Vector
-from jaxmc.processes import checks
-from jaxmc.status import nan_unless
 
 
 class _Leaf(NamedTuple):

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import Pytree, static
 from jaxmc.optimize.ruler import Ruler, Vector
-from jaxmc.pytree import Pytree, static
 
 Tree = TypeVar("Tree")
 

@@ -8,12 +8,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.arrays import kernel_settings
+from jaxmc.core.arrays import kernel_settings
+from jaxmc.core.programs import Program, run
 from jaxmc.optimize.bfgs import Bfgs
 from jaxmc.optimize.descent import PATIENCE, Descent, Sample, State, select
 from jaxmc.optimize.ruler import MARGIN, Ruler, Vector
 from jaxmc.optimize.second_opinion import is_minimum
-from jaxmc.programs import Program, run
 
 
 class Memory(NamedTuple):

@@ -9,18 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.arrays import epsilon, kernel_settings, sum_tolerance, whole_number
-from jaxmc.compiling.quick import is_plain_call
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon, kernel_settings, sum_tolerance, whole_number
+from jaxmc.core.compiling import is_plain_call
+from jaxmc.core.programs import Program, compiled_call
+from jaxmc.core.progress import Progress
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
 from jaxmc.optimize import descent_for
 from jaxmc.optimize.bfgs import MAX_DENSE
 from jaxmc.optimize.coordinates import Coordinates
 from jaxmc.optimize.descent import Descent, State, advance
-from jaxmc.processes import checks
 from jaxmc.processes.sampling import no_derivative
-from jaxmc.programs import Program, compiled_call
-from jaxmc.progress import Progress
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, first_failure, is_traced, nan_unless
 
 if TYPE_CHECKING:
     import optax

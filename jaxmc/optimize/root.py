@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxmc.arrays import epsilon, namespace, sum_tolerance
+from jaxmc.core.arrays import epsilon, namespace, sum_tolerance
 
 # A smooth function takes about ten steps, and closing in on a jump up to three for each bit.
 _MAX_STEPS = 200

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance
-from jaxmc.pytree import Pytree
+from jaxmc.core.arrays import epsilon, sum_tolerance
+from jaxmc.core.pytree import Pytree
 
 Vector = Float[Array, " p"]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
 from jaxmc.optimize.bfgs import Bfgs, Memory
 from jaxmc.optimize.descent import PATIENCE, Sample, State, advance, select
 from jaxmc.optimize.ruler import MARGIN, VANISHED, Vector

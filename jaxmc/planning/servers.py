@@ -8,13 +8,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.arrays import namespace, sum_tolerance, whole_number
-from jaxmc.compiling import kernel
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import namespace, sum_tolerance, whole_number
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import Status, UnstableError, is_traced
 from jaxmc.processes.law import Law
 from jaxmc.queues import Queue, QueueResult
 from jaxmc.queues.kendall import letter
-from jaxmc.status import Status, UnstableError, is_traced
 
 # Under a trace every probe costs as much as the bound, and this one takes about a millisecond.
 _TRACED_BOUND = 1024

@@ -10,17 +10,18 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, namespace, whole_number
-from jaxmc.compiling import kernel
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon, namespace, whole_number
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import ConvergenceError, is_traced, nan_unless
 from jaxmc.optimize.root import Search, search_eagerly, search_in_loop
-from jaxmc.processes import checks, exponential
+from jaxmc.processes import exponential
 from jaxmc.processes.discrete import DiscretePhaseType, SlotLaw
 from jaxmc.processes.law import Continuous, Law
-from jaxmc.pytree import Pytree, static
 from jaxmc.queues import Queue, QueueResult
 from jaxmc.queues.table import model_of
 from jaxmc.simulation.replay import require_service
-from jaxmc.status import ConvergenceError, is_traced, nan_unless
 
 
 def required_service_rate(

@@ -8,7 +8,6 @@ import numpy as np
 from jaxmc.chains.distribution import Distribution
 from jaxmc.plots.canvas import (
     DASHES,
-    Axes,
     count_in_whole_numbers,
     finish,
     labelled,

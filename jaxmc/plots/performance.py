@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc.arrays import as_real
-from jaxmc.plots.canvas import DASHES, Axes, finish, labelled, new_axes, plain
+from jaxmc.core.arrays import as_real
+from jaxmc.plots.canvas import DASHES, finish, labelled, new_axes, plain
 from jaxmc.processes import exponential
 from jaxmc.processes.law import Law
 from jaxmc.queues import Queue

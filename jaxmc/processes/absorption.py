@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxmc.core.status import nan_unless
 from jaxmc.linalg import sojourn_times
 from jaxmc.linalg.exponential import evolve
 from jaxmc.linalg.quantile import quantile
 from jaxmc.processes.law import Continuous, Curves, log_complement
-from jaxmc.status import nan_unless
 
 
 class AbsorptionTime(Continuous):

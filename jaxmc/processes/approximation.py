@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance
+from jaxmc.core.arrays import epsilon, sum_tolerance
 from jaxmc.linalg.exponential import evolve
 from jaxmc.processes.law import Law
 

@@ -11,15 +11,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmc.arrays import namespace
-from jaxmc.compiling import kernel
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import namespace
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import is_traced, nan_unless
 from jaxmc.processes.markovian import MarkovianArrivals
 from jaxmc.processes.paths import require_steady_arrivals
 from jaxmc.processes.phase_type import PhaseType
 from jaxmc.processes.process import measure, normalized
 from jaxmc.processes.sampling import sample_shape
-from jaxmc.status import is_traced, nan_unless
 
 Arrivals = TypeVar("Arrivals", bound=MarkovianArrivals)
 

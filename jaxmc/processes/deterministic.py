@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.processes import checks
+from jaxmc.core import checks
 from jaxmc.processes.general import General
 from jaxmc.processes.law import Curves
 

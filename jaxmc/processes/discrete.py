@@ -14,18 +14,18 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.arrays import epsilon, namespace, sum_tolerance
-from jaxmc.compiling import kernel
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon, namespace, sum_tolerance
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import is_traced
 from jaxmc.linalg import sojourn_times, with_diagonal
 from jaxmc.linalg.steps import DenseSteps
-from jaxmc.processes import checks
 from jaxmc.processes.arrivals import MAP
 from jaxmc.processes.law import Curves, Law, log_complement
 from jaxmc.processes.normalizing import balanced, probabilities, sub_generator
 from jaxmc.processes.paths import jumps_to, require_steady_arrivals
 from jaxmc.processes.process import measure
 from jaxmc.processes.sampling import simulate
-from jaxmc.status import is_traced
 
 # Probabilities that should sum to 1 miss it by at most this many roundings.
 _ROUNDINGS = 4

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.arrays import epsilon
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon
 from jaxmc.processes.general import General, in_chunks
 from jaxmc.processes.law import Curves
 from jaxmc.processes.measured import MAX_SAMPLES

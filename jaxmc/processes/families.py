@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmc.arrays import namespace
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import namespace
 from jaxmc.processes.phase_type import PhaseType, in_series
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmc.core import checks
 from jaxmc.linalg.quantile import quantile
-from jaxmc.processes import checks
 from jaxmc.processes.general import Unbounded, both_tails, completed, power_at_zero
 from jaxmc.processes.law import Curves
 from jaxmc.processes.special import gamma_tail_ratio, log_poisson

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxmc.arrays import epsilon
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon
 from jaxmc.processes.law import Continuous, Curves, Law, log_complement
 from jaxmc.processes.special import log_fall, log_peak
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.arrays import as_orders, as_real, namespace
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import as_orders, as_real, namespace
 from jaxmc.processes.process import Process, measure
 from jaxmc.processes.sampling import sample_shape
 

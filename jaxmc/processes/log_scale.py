@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.processes import checks
+from jaxmc.core import checks
 from jaxmc.processes.general import Unbounded, both_tails, margin, power_at_zero
 from jaxmc.processes.law import Curves
 from jaxmc.processes.special import log_normal_tail

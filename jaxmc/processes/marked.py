@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxmc.arrays import namespace, sum_tolerance, whole_number
-from jaxmc.compiling import kernel
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import namespace, sum_tolerance, whole_number
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import is_traced
 from jaxmc.processes.arrivals import MAP, renewal, sample_with_marks
 from jaxmc.processes.markovian import MarkovianArrivals
 from jaxmc.processes.paths import closed_class, require_steady_arrivals
 from jaxmc.processes.phase_type import PhaseType
 from jaxmc.processes.process import measure
 from jaxmc.processes.sampling import sample_shape
-from jaxmc.status import is_traced
 
 
 class MarkedMAP(MarkovianArrivals):

@@ -9,15 +9,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.arrays import namespace
+from jaxmc.core import checks
+from jaxmc.core.arrays import namespace
+from jaxmc.core.status import is_traced
 from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
-from jaxmc.processes import checks
 from jaxmc.processes.absorption import AbsorptionTime
 from jaxmc.processes.normalizing import balanced
 from jaxmc.processes.phase_type import PhaseType
 from jaxmc.processes.process import measure
 from jaxmc.processes.sampling import simulate
-from jaxmc.status import is_traced
 
 # Lags are 32-bit integers.
 _LAG_BITS = 31

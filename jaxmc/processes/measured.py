@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmc.processes import checks
-from jaxmc.status import is_traced
+from jaxmc.core import checks
+from jaxmc.core.status import is_traced
 
 # Ten times the million that the benchmark fits; memory and time grow in proportion.
 MAX_SAMPLES = 10_000_000

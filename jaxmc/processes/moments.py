@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import namespace, sum_tolerance, whole_number
-from jaxmc.processes import checks
-from jaxmc.status import is_traced
+from jaxmc.core import checks
+from jaxmc.core.arrays import namespace, sum_tolerance, whole_number
+from jaxmc.core.status import is_traced
 
 # Each moment costs the construction one or two digits.
 _MOST_MOMENTS = 9

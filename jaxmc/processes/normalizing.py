@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import sum_tolerance
+from jaxmc.core.arrays import sum_tolerance
 from jaxmc.linalg import with_diagonal
 
 # The negative entries of a row may weigh this share of the positive ones. Momentum carries an

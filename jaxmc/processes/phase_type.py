@@ -10,10 +10,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.arrays import epsilon, namespace, sum_tolerance, whole_number
-from jaxmc.compiling import kernel
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon, namespace, sum_tolerance, whole_number
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import is_traced
 from jaxmc.linalg import sojourn_times
-from jaxmc.processes import checks
 from jaxmc.processes.absorption import AbsorptionTime
 from jaxmc.processes.approximation import MOST_PHASES, closest_stages
 from jaxmc.processes.law import Law
@@ -22,7 +23,6 @@ from jaxmc.processes.normalizing import probabilities, sub_generator
 from jaxmc.processes.paths import jumps_to
 from jaxmc.processes.process import measure
 from jaxmc.processes.sampling import simulate
-from jaxmc.status import is_traced
 
 
 class PhaseType(AbsorptionTime):

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxmc.compiling import kernel
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, first_failure, is_traced, nan_unless
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Tree = TypeVar("Tree")

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxmc.arrays import whole_number
-from jaxmc.status import nan_unless
+from jaxmc.core.arrays import whole_number
+from jaxmc.core.status import nan_unless
 
 # Jumps simulated for each draw of random numbers; larger rounds are no faster.
 _ROUND = 4096

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxmc.processes import checks
+from jaxmc.core import checks
 from jaxmc.processes.general import Parametric, margin
 from jaxmc.processes.law import Continuous, Curves
 from jaxmc.processes.normalizing import clipped

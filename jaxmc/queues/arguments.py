@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.arrays import as_real, whole_number
-from jaxmc.processes import checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import as_real, whole_number
+from jaxmc.core.status import Status, first_failure, is_traced
 from jaxmc.queues.kendall import DISCRETE, includes, letter
-from jaxmc.status import Status, first_failure, is_traced
 
 
 def is_infinite(value: Any) -> bool:

@@ -7,8 +7,8 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains.distribution import measure
+from jaxmc.core.arrays import epsilon
 from jaxmc.linalg import inverse, sojourn_times, with_diagonal
 from jaxmc.linalg.exponential import evolve
 from jaxmc.processes import PhaseType

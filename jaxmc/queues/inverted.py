@@ -14,11 +14,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains.distribution import Distribution, measure
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import is_traced
 from jaxmc.queues.octaves import Grid, crossing, invert, noise
 from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import is_traced
 
 # The lengths of series that are compiled. The work grows as the square of the length, and past the
 # last, inversion is quicker.

@@ -3,8 +3,8 @@
 from typing import Any
 
 from jaxmc.processes import BMAP, MAP, Deterministic, PhaseType
-from jaxmc.processes.arrivals import MarkovianArrivals
 from jaxmc.processes.law import Law
+from jaxmc.processes.markovian import MarkovianArrivals
 
 # The letters of which each one is directly a special case.
 _WIDER = {

@@ -10,13 +10,13 @@ from jaxtyping import Array
 from jaxmc.chains.chain import steady
 from jaxmc.chains.recurrent import recurrent_g
 from jaxmc.chains.reduction import Boundary, reduce_infinite
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations import LowRankDown, NewtonShamanskii, solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.processes import BMAP, MAP, PhaseType
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.outcome import Outcome, mean_wait
 from jaxmc.queues.servers import Servers, pool
-from jaxmc.status import Status, first_failure
 
 # Factors of more than half the order hold more numbers than the block itself.
 _RANK_RATIO = 2

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, is_traced
 from jaxmc.processes import MAP, PhaseType
 from jaxmc.queues.kendall import includes
 from jaxmc.queues.outcome import Outcome
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.servers import server_phases
-from jaxmc.status import Status, is_traced
 
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue

@@ -20,8 +20,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxmc.arrays import epsilon
-from jaxmc.compiling import kernel
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.kernels import kernel
 from jaxmc.linalg.bounded import bounded_while
 
 _LAST = 64

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import whole_number
+from jaxmc.core.arrays import whole_number
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import Status, is_traced
 from jaxmc.processes.law import Law
-from jaxmc.pytree import Pytree, static
 from jaxmc.queues import arguments
 from jaxmc.queues.kendall import letter
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.solving import solve
-from jaxmc.status import Status, is_traced
 
 
 class Queue(Pytree):

@@ -3,11 +3,10 @@
 from jaxtyping import Array, Float
 
 from jaxmc.chains import LevelDistribution
-from jaxmc.chains.distribution import show
-from jaxmc.pytree import static
-from jaxmc.queues.summary import Summary
+from jaxmc.core.pytree import static
+from jaxmc.core.status import Status
+from jaxmc.core.summary import Summary, show
 from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import Status
 
 
 class QueueResult(Summary):

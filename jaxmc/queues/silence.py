@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.processes.arrivals import MarkovianArrivals, with_trickle
+from jaxmc.processes.arrivals import with_trickle
 from jaxmc.processes.discrete import DiscreteMAP
+from jaxmc.processes.markovian import MarkovianArrivals
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.times import negligible
 

@@ -10,17 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.arrays import sum_tolerance, whole_number
 from jaxmc.chains.qbd import require_room
-from jaxmc.compiling import kernel
-from jaxmc.processes import MAP, PhaseType, renewal, trusted
-from jaxmc.queues.kendall import letter
-from jaxmc.queues.model import SIMULATE, Model
-from jaxmc.queues.result import QueueResult
-from jaxmc.queues.silence import emptied, trickling
-from jaxmc.queues.table import model_of
-from jaxmc.stages import in_two_stages
-from jaxmc.status import (
+from jaxmc.core.arrays import sum_tolerance, whole_number
+from jaxmc.core.compiling import in_two_stages
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import (
     ConvergenceError,
     Status,
     UnstableError,
@@ -28,6 +22,12 @@ from jaxmc.status import (
     is_traced,
     nan_unless,
 )
+from jaxmc.processes import MAP, PhaseType, renewal, trusted
+from jaxmc.queues.kendall import letter
+from jaxmc.queues.model import SIMULATE, Model
+from jaxmc.queues.result import QueueResult
+from jaxmc.queues.silence import emptied, trickling
+from jaxmc.queues.table import model_of
 
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue

@@ -3,6 +3,7 @@
 import functools
 from typing import TYPE_CHECKING, Any
 
+from jaxmc.core.status import Status
 from jaxmc.queues.batches import models as batches
 from jaxmc.queues.fixed import models as fixed
 from jaxmc.queues.general import models as general
@@ -14,7 +15,6 @@ from jaxmc.queues.markovian import solve_markovian
 from jaxmc.queues.model import SIMULATE, Model
 from jaxmc.queues.outcome import Outcome
 from jaxmc.queues.slots import models as slots
-from jaxmc.status import Status
 
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import Status
 from jaxmc.linalg import stationary_vector
 from jaxmc.queues.fluid.queue import FluidQueue
 from jaxmc.simulation.observed import Observed
 from jaxmc.simulation.queues import Length, require_stable, require_valid
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import FluidSimulation, has_settled, in_sections
-from jaxmc.status import Status
 
 # The share of the time that may belong to phases which a run never entered.
 _UNSEEN = 1e-3

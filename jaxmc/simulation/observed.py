@@ -8,11 +8,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxmc.arrays import as_orders
-from jaxmc.processes import checks
-from jaxmc.pytree import Pytree, static
+from jaxmc.core import checks
+from jaxmc.core.arrays import as_orders
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import Status
 from jaxmc.simulation.recursion import SAME_TIME
-from jaxmc.status import Status
 
 Estimate = Float[np.ndarray, "..."]
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxmc.arrays import sum_tolerance
+from jaxmc.core.arrays import sum_tolerance
+from jaxmc.core.status import Status, UnstableError
 from jaxmc.processes import BMAP
 from jaxmc.queues import Queue
 from jaxmc.queues.kendall import DISCRETE, letter
@@ -17,7 +18,6 @@ from jaxmc.simulation import events, recursion
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import SECTIONS, Simulation, in_sections, parts
 from jaxmc.simulation.visits import Facts, Ledger, Visits
-from jaxmc.status import Status, UnstableError
 
 # Every source has an entry in a heap, at about 50 bytes.
 _MOST_SOURCES = 10_000_000

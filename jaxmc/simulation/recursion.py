@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
 
 Times = Float[np.ndarray, " n"]
 

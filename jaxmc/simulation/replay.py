@@ -7,11 +7,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxmc.arrays import whole_number
-from jaxmc.processes import BMAP, checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import whole_number
+from jaxmc.core.pytree import Pytree
+from jaxmc.processes import BMAP
 from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
-from jaxmc.pytree import Pytree
 from jaxmc.simulation import recursion
 from jaxmc.simulation.observed import as_probability
 

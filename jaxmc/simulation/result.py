@@ -8,10 +8,10 @@ from typing import Any, Self, TypeVar
 import jax
 import numpy as np
 
-from jaxmc.pytree import static
-from jaxmc.queues.summary import Summary
+from jaxmc.core.pytree import static
+from jaxmc.core.status import Status
+from jaxmc.core.summary import Summary
 from jaxmc.simulation.observed import Observed
-from jaxmc.status import Status
 
 # The errors come from 20 sections: fewer would make them noisy, and more would be correlated.
 # Each is cut in 8 pieces to test that. Neighbouring pieces are correlated by 1/2 when a section

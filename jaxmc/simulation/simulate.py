@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxmc.arrays import whole_number
+from jaxmc.core.arrays import whole_number
+from jaxmc.core.status import is_traced
 from jaxmc.queues import Queue
 from jaxmc.queues.fluid.queue import FluidQueue
 from jaxmc.queues.multiclass.queue import MulticlassQueue
@@ -14,7 +15,6 @@ from jaxmc.simulation.fluid import simulate_fluid
 from jaxmc.simulation.queues import Length, simulate_classes, simulate_queue
 from jaxmc.simulation.replay import as_key
 from jaxmc.simulation.result import Simulation
-from jaxmc.status import is_traced
 
 __all__ = ["Simulation", "simulate"]
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmc.core.status import Status
 from jaxmc.simulation.observed import Observed
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import Simulation, has_settled
-from jaxmc.status import Status
 
 
 class Visits(NamedTuple):

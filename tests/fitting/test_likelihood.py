@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import expm, null_space
 
 from jaxmc import MAP, erlang, log_likelihood, poisson
-from jaxmc.arrays import kernel_settings
+from jaxmc.core.arrays import kernel_settings
 from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
 from jaxmc.linalg import stationary_vector, with_diagonal
 

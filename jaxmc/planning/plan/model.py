@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
 from jaxmc.fitting import fit_map
 from jaxmc.planning.plan.records import Fitted, Plan
 from jaxmc.planning.plan.trial import Trial

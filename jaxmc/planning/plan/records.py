@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from jaxmc.pytree import Pytree, static
+from jaxmc.core.pytree import Pytree, static
 
 
 class Waits(Pytree):

@@ -18,15 +18,15 @@ from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.mg1 import mg1_tail
 from jaxmc.chains.reduction import Boundary
 from jaxmc.chains.tail import Tail, lengthened
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status
 from jaxmc.linalg import binary, sojourn_times
 from jaxmc.processes import PhaseType
-from jaxmc.pytree import Pytree
 from jaxmc.queues.batches.deferred_time import DeferredTime
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.markovian import level_blocks, served, solve_on_factors, turnover
 from jaxmc.queues.outcome import Outcome, mean_wait
 from jaxmc.queues.servers import pool
-from jaxmc.status import Status
 
 
 def solve_batch_arrivals(status: Status, queue: Any, _: int | None) -> Outcome:

@@ -6,8 +6,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc.chains.distribution import measure
+from jaxmc.core.pytree import static
 from jaxmc.processes import PhaseType
-from jaxmc.pytree import static
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.model import SIMULATE
 from jaxmc.queues.times import Mixture, TimeDistribution

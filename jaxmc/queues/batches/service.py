@@ -12,20 +12,20 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.chain import steady
 from jaxmc.chains.gim1 import gim1_law
 from jaxmc.chains.tail import Tail
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations import solve_r
 from jaxmc.linalg import sojourn_times, with_diagonal
-from jaxmc.pytree import Pytree
 from jaxmc.queues.batches.deferred_time import DeferredTime
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.markovian import served
 from jaxmc.queues.outcome import Outcome
 from jaxmc.queues.times import negligible
-from jaxmc.status import Status, first_failure
 
 
 def solve_batch_service(status: Status, queue: Any, _: int | None) -> Outcome:

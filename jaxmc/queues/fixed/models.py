@@ -4,15 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains.chain import steady
 from jaxmc.chains.grouping import grouped, law_with_floor
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations import solve_g
 from jaxmc.queues.counting import FIXED_TIME, count_matrices
 from jaxmc.queues.fixed.times import SlottedTime
 from jaxmc.queues.model import Cut, Model, Size
 from jaxmc.queues.outcome import Outcome, mean_wait
-from jaxmc.status import Status, first_failure
 
 # On top of the terms for one server, these allow for bursts at twice the rate of all servers.
 _TERMS_PER_SERVER = 4

@@ -10,10 +10,10 @@ from jaxmc.chains.distribution import measure
 from jaxmc.chains.grouping import grouped
 from jaxmc.chains.levels import LevelDistribution
 from jaxmc.chains.tail import lengthened, renewal_moments
+from jaxmc.core.pytree import static
 from jaxmc.linalg import inverse
 from jaxmc.linalg.exponential import transition_matrix
 from jaxmc.linalg.series import Series
-from jaxmc.pytree import static
 from jaxmc.queues.counting import add_counts, as_generator, multiply
 from jaxmc.queues.times import Mixture, TimeDistribution, negligible
 

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from jaxmc.chains.distribution import measure
 from jaxmc.chains.fluid_buffer import Buffer
 from jaxmc.chains.fluid_integral import integral
+from jaxmc.core.pytree import Pytree, static
 from jaxmc.linalg import sojourn_times, with_diagonal
 from jaxmc.linalg.exponential import evolve
 from jaxmc.linalg.quantile import quantile
-from jaxmc.pytree import Pytree, static
 from jaxmc.queues.inverted import Expansion
 from jaxmc.queues.times import Mixture, TimeDistribution, negligible
 

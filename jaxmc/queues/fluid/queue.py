@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.chains.distribution import show
-from jaxmc.processes import checks
-from jaxmc.processes.paths import closed_class, require_steady_arrivals
-from jaxmc.pytree import Pytree, static
-from jaxmc.queues.fluid.results import solve_fluid
-from jaxmc.queues.summary import Summary
-from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import (
+from jaxmc.core import checks
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import (
     ConvergenceError,
     Status,
     UnstableError,
     is_traced,
 )
+from jaxmc.core.summary import Summary, show
+from jaxmc.processes.paths import closed_class, require_steady_arrivals
+from jaxmc.queues.fluid.results import solve_fluid
+from jaxmc.queues.times import TimeDistribution
 
 # As for a `Queue`: about a minute on two cores. A finite buffer keeps 128 matrices of this order,
 # which is 370 MB at the second limit.

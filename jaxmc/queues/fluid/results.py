@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxmc.arrays import epsilon, sum_tolerance
 from jaxmc.chains.fluid import unbounded
 from jaxmc.chains.fluid_buffer import Buffer, bounded
-from jaxmc.compiling import kernel
+from jaxmc.core.arrays import epsilon, sum_tolerance
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import (
+    Status,
+    first_failure,
+    nan_unless,
+)
 from jaxmc.linalg import sojourn_times, stationary_vector
 from jaxmc.processes.normalizing import balanced, clipped
 from jaxmc.queues.fluid.laws import AbsorbedAmount, BufferedAmount, BufferedDraining, Draining
 from jaxmc.queues.inverted import InvertedTime
 from jaxmc.queues.times import TimeDistribution, negligible
-from jaxmc.status import (
-    Status,
-    first_failure,
-    nan_unless,
-)
 
 if TYPE_CHECKING:
     from jaxmc.queues.fluid.queue import FluidQueue

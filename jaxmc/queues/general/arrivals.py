@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.chain import bottom_vector, steady
 from jaxmc.chains.tail import Tail
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations import solve_r
 from jaxmc.linalg.series import Series
 from jaxmc.processes import PhaseType, renewal
@@ -21,7 +22,6 @@ from jaxmc.queues.counting import count_matrices
 from jaxmc.queues.exponential_time import MatrixExponentialTime
 from jaxmc.queues.general.ticks import Ticks, complete, power_sums
 from jaxmc.queues.outcome import Outcome, mean_wait
-from jaxmc.status import Status, first_failure
 
 
 class _Ratio(NamedTuple):

@@ -13,16 +13,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.chain import bottom_vector
 from jaxmc.chains.distribution import measure
 from jaxmc.chains.reduction import Reduction
 from jaxmc.chains.tail import lengthened
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import Status, first_failure
 from jaxmc.linalg import sojourn_times
 from jaxmc.processes import Deterministic
 from jaxmc.processes.special import log_poisson
-from jaxmc.pytree import Pytree, static
 from jaxmc.queues.general.ticks import Ticks, complete, counted
 from jaxmc.queues.general.times import (
     backlog_moment,
@@ -34,7 +35,6 @@ from jaxmc.queues.general.times import (
 )
 from jaxmc.queues.outcome import Outcome, mean_wait
 from jaxmc.queues.times import Mixture, TimeDistribution, negligible
-from jaxmc.status import Status, first_failure
 
 # In a full buffer the wait is a sum of K services, so its spread is 1 / sqrt(K) of its length.
 # This many nodes for each sqrt(K) resolve that for services that vary by a fifth or more.

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, is_traced
 from jaxmc.processes import PhaseType
 from jaxmc.processes.general import General, margin
 from jaxmc.queues.counting import largest_batch
 from jaxmc.queues.general.ticks import clock_bounds, most_lost
 from jaxmc.queues.model import SIMULATE, Cut, Size
 from jaxmc.queues.result import QueueResult
-from jaxmc.status import Status, is_traced
 
 # Each length is compiled anew, so there are few.
 _LENGTHS = tuple(4**k for k in range(4, 10))

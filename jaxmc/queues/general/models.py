@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, first_failure
 from jaxmc.processes.special import log_poisson
 from jaxmc.queues.counting import FIXED_TIME
 from jaxmc.queues.general.arrivals import (
@@ -21,7 +22,6 @@ from jaxmc.queues.general.times import without_waiting
 from jaxmc.queues.levels.padding import NumberDistribution
 from jaxmc.queues.model import Cut, Model, Size
 from jaxmc.queues.outcome import Outcome
-from jaxmc.status import Status, first_failure
 
 # The levels of M/G/inf take microseconds each. The first of these holds a mean of up to 3,300.
 _USUAL_LEVELS, _MOST_LEVELS = 4096, 4**12

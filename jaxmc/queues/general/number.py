@@ -13,13 +13,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.distribution import measure
 from jaxmc.chains.tail import STRETCH, Tail, lengthened, renewal_moments
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import is_traced
 from jaxmc.linalg import inverse
 from jaxmc.queues.general.ticks import Ticks, counted, factorials, most_lost
-from jaxmc.status import is_traced
 
 # The entries of S, times the ticks and the blocks that each meets. This many take a few seconds.
 _MOST_WORK = 2**31

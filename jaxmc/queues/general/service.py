@@ -14,16 +14,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.chains.chain import bottom_vector, steady
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, first_failure, nan_unless
 from jaxmc.equations import solve_g
 from jaxmc.linalg import inverse, pivoted_inverse, with_diagonal
 from jaxmc.linalg.series import Series
-from jaxmc.pytree import Pytree
 from jaxmc.queues.counting import multiply
 from jaxmc.queues.general.number import DeferredNumber
 from jaxmc.queues.general.ticks import Ticks, complete, power_sums
 from jaxmc.queues.general.times import convolver, inverted_times, moments_of_sums, polynomial
 from jaxmc.queues.outcome import Outcome
-from jaxmc.status import Status, first_failure, nan_unless
 
 
 class Workload(Pytree):

@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance
 from jaxmc.chains.tail import lengthened
+from jaxmc.core.arrays import epsilon, sum_tolerance
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status
 from jaxmc.linalg.series import product
 from jaxmc.processes.general import General
-from jaxmc.pytree import Pytree
 from jaxmc.queues.counting import as_generator, multiply
-from jaxmc.status import Status
 
 # A clock that is a little too fast keeps rounding from making a probability negative.
 _SLACK = 33 / 32

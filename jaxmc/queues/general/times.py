@@ -7,17 +7,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains.distribution import measure
-from jaxmc.processes import Deterministic, Empirical, checks
+from jaxmc.core import checks
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.pytree import static
+from jaxmc.core.status import Status
+from jaxmc.processes import Deterministic, Empirical
 from jaxmc.processes.general import General, Unbounded
 from jaxmc.processes.law import Law
-from jaxmc.pytree import static
 from jaxmc.queues.general.ticks import Ticks, factorials
 from jaxmc.queues.inverted import InvertedTime
 from jaxmc.queues.octaves import Grid, noise
 from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import Status
 
 # Nodes of the inversion. A law with a smooth density needs few, but a narrow one is nearly a fixed
 # time. Ends and atoms put kinks in the wait, whose error falls only in proportion to the nodes.

@@ -14,7 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxmc.arrays import epsilon
+from jaxmc.core.arrays import epsilon
 from jaxmc.linalg.bounded import bounded_while
 from jaxmc.linalg.exponential import evolve
 

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.birth_death import birth_death_law
 from jaxmc.chains.chain import steady
 from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
 from jaxmc.chains.tail import lengthened
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, first_failure, nan_unless
 from jaxmc.equations import solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.processes import PhaseType
@@ -27,7 +28,6 @@ from jaxmc.queues.levels.tagged_time import TaggedTime
 from jaxmc.queues.markovian import served
 from jaxmc.queues.outcome import Outcome
 from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import Status, first_failure, nan_unless
 
 
 class _Sight(NamedTuple):

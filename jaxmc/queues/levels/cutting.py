@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxmc.arrays import epsilon
 from jaxmc.chains.qbd import MAX_ENTRIES
+from jaxmc.core.arrays import epsilon
+from jaxmc.core.status import Status, is_traced
 from jaxmc.processes import PhaseType
 from jaxmc.queues.levels import padding
 from jaxmc.queues.model import Cut
 from jaxmc.queues.result import QueueResult
-from jaxmc.status import Status, is_traced
 
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue

@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import namespace
 from jaxmc.chains import LevelDistribution
 from jaxmc.chains.decay import decay_rate
 from jaxmc.chains.distribution import measure
-from jaxmc.pytree import Pytree, static
+from jaxmc.core.arrays import namespace
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import Status
 from jaxmc.queues.arguments import status_of
 from jaxmc.queues.model import Size
 from jaxmc.queues.servers import server_phases
-from jaxmc.status import Status
 
 if TYPE_CHECKING:
     from jaxmc.queues.queue import Queue

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.core.pytree import Pytree
 from jaxmc.linalg import sojourn_times
-from jaxmc.pytree import Pytree
 from jaxmc.queues.levels import rates
 from jaxmc.queues.levels.absorption import AbsorbingChain
 from jaxmc.queues.levels.padding import PaddedQueue

@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.arrays import epsilon, sum_tolerance
 from jaxmc.chains.distribution import measure
+from jaxmc.core.arrays import epsilon, sum_tolerance
+from jaxmc.core.pytree import static
+from jaxmc.core.status import is_traced, nan_unless
 from jaxmc.linalg import sojourn_times
-from jaxmc.pytree import static
 from jaxmc.queues.levels.absorption import (
     AbsorbingChain,
     dot,
@@ -24,7 +25,6 @@ from jaxmc.queues.levels.absorption import (
 from jaxmc.queues.levels.tagged import Crowd, Line, Stay
 from jaxmc.queues.model import SIMULATE
 from jaxmc.queues.times import Mixture, TimeDistribution
-from jaxmc.status import is_traced, nan_unless
 
 # Squaring a matrix of the first order is as quick as a short walk. At the second it takes
 # seconds, and is kept for a chain that proves too stiff to walk.

@@ -24,8 +24,8 @@ from jaxtyping import Array, Float, Inexact
 
 from jaxmc.chains.fluid import discounted_returns
 from jaxmc.chains.fluid_integral import integral
+from jaxmc.core.pytree import Pytree
 from jaxmc.linalg import inverse
-from jaxmc.pytree import Pytree
 from jaxmc.queues.inverted import Expansion
 
 

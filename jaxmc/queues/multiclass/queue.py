@@ -6,14 +6,13 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.chains.distribution import show
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import ConvergenceError, Status, UnstableError, is_traced
+from jaxmc.core.summary import Summary, show
 from jaxmc.processes import PhaseType
 from jaxmc.processes.marked import MarkedMAP
-from jaxmc.pytree import Pytree, static
 from jaxmc.queues.multiclass.results import solve_classes
 from jaxmc.queues.result import QueueResult
-from jaxmc.queues.summary import Summary
-from jaxmc.status import ConvergenceError, Status, UnstableError, is_traced
 
 Discipline = Literal["fcfs", "priority", "preemptive"]
 

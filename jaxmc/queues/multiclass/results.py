@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import Status, first_failure, nan_unless
 from jaxmc.processes import PhaseType, trusted
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.exponential_time import MatrixExponentialTime
@@ -18,7 +19,6 @@ from jaxmc.queues.multiclass.passage import Interruptions, Passage
 from jaxmc.queues.multiclass.workload import Found, Traffic, by_priority, in_arrival_order
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.times import TimeDistribution
-from jaxmc.status import Status, first_failure, nan_unless
 
 
 class _Figures(NamedTuple):

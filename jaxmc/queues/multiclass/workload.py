@@ -19,13 +19,13 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxmc.arrays import sum_tolerance
 from jaxmc.chains.fluid import densities
+from jaxmc.core.arrays import sum_tolerance
+from jaxmc.core.status import Status
 from jaxmc.linalg import inverse, sojourn_times, stationary_vector
 from jaxmc.processes import PhaseType
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.multiclass.passage import Ahead, Interruptions, Passage, Services
-from jaxmc.status import Status
 
 
 class Traffic(NamedTuple):

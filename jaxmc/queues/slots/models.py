@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxmc.chains.chain import steady
 from jaxmc.chains.reduction import Boundary, reduce_finite, reduce_infinite
 from jaxmc.chains.tail import lengthened
+from jaxmc.core.status import Status, first_failure
 from jaxmc.equations import solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.queues.exponential_time import MatrixExponentialTime
@@ -21,7 +22,6 @@ from jaxmc.queues.model import Model, Size
 from jaxmc.queues.outcome import Outcome, mean_wait
 from jaxmc.queues.slots.times import CountdownTime, MatrixGeometricTime
 from jaxmc.queues.times import negligible
-from jaxmc.status import Status, first_failure
 
 
 def _unlimited(status: Status, queue: Any, _: int | None) -> Outcome:

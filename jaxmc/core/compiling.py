@@ -1,16 +1,17 @@
-"""`jax.jit` for a plain call, where the user is waiting for the compiler."""
+"""Compiling for a plain call, where the user is waiting for the compiler."""
 
 import functools
-import gc
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxmc.arrays import kernel_settings
+from jaxmc.core.arrays import kernel_settings
+from jaxmc.core.status import Status, is_traced
 
 # XLA compiles a CPU program in 32 parts, and our programs are too small to repay starting so many.
 OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
@@ -46,16 +47,9 @@ def quick_jit(function: Callable[..., Any], *, hasty: bool = False) -> Callable[
         # JAX takes compiler options from an outermost `jit` alone.
         if not is_plain_call():
             return nested(*args, **kwargs)
-        # Tracing makes so many objects that searching them for garbage is a tenth of the wait.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            if hasty and _entries(args, nested.trace(*args, **kwargs)) < _LITTLE_DATA:
-                return unoptimised(*args, **kwargs)
-            return outermost(*args, **kwargs)
-        finally:
-            if collecting:
-                gc.enable()
+        if hasty and _entries(args, nested.trace(*args, **kwargs)) < _LITTLE_DATA:
+            return unoptimised(*args, **kwargs)
+        return outermost(*args, **kwargs)
 
     return call
 
@@ -63,3 +57,32 @@ def quick_jit(function: Callable[..., Any], *, hasty: bool = False) -> Callable[
 def _entries(args: Any, traced: Any) -> int:
     """How many numbers go in and come out."""
     return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((args, traced.jaxpr.out_avals)))
+
+
+Result = TypeVar("Result")
+
+# `jit` keeps a program for each value of this.
+_first_stage = jax.make_user_context(default_value=False)
+_WORTH_RESCUING = (int(Status.MAX_STEPS), int(Status.BREAKDOWN))
+
+
+def in_two_stages(solve: Callable[[Any], Result], model: Any) -> Result:
+    """`solve(model)`, for a kernel whose result has a `status`.
+
+    The first stage is a program without the Krylov rescue, which few chains need and which is slow
+    to compile. Only if it fails does the second, full program run. Under a trace no value can
+    choose between them, so there is only the second.
+    """
+    if is_plain_call() or not is_traced(model):
+        # The NaN of a first stage that fails is nothing for the user to debug.
+        with _first_stage(True), jax.debug_nans(False):
+            result: Any = solve(model)
+        code = result.status.code
+        if not isinstance(code, jax.core.Tracer) and np.asarray(code).item() not in _WORTH_RESCUING:
+            return result
+    return solve(model)
+
+
+def is_first_stage() -> bool:
+    """Whether the program that is being traced may leave out the rescue."""
+    return bool(_first_stage.value)

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from jaxmc.compiling import kernel
-from jaxmc.pytree import Pytree, static
-from jaxmc.status import is_traced
+from jaxmc.core.kernels import kernel
+from jaxmc.core.pytree import Pytree, static
+from jaxmc.core.status import is_traced
 
 # These carry Python rules for derivatives or batching, which are new objects at every trace.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}

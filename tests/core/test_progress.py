@@ -4,7 +4,7 @@ import types
 
 import pytest
 
-from jaxmc import progress
+from jaxmc.core import progress
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmc.compiling import kernel
+from jaxmc.core.kernels import kernel
 
 
 def plain(a, s, count, *, power):

@@ -14,9 +14,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array
 
-from jaxmc.compiling.linear import apply_linear
-from jaxmc.compiling.quick import is_plain_call, quick_jit
-from jaxmc.status import is_traced
+from jaxmc.core.compiling import is_plain_call, quick_jit
+from jaxmc.core.status import is_traced
+from jaxmc.core.transposition import apply_linear
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmc import Between, Queue, exponential, minimize, poisson, sweep
-from jaxmc.programs import compiled_call
+from jaxmc.core.programs import compiled_call
 from tests.counting import compilations
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxmc.status import is_traced
+from jaxmc.core.status import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

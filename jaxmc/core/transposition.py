@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxmc.compiling.quick import quick_jit
+from jaxmc.core.compiling import quick_jit
 
 
 def apply_linear(linear: Callable[..., list[Array]], tangents: Sequence[Array]) -> list[Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int
 
-from jaxmc.pytree import Pytree
+from jaxmc.core.pytree import Pytree
 
 Tree = TypeVar("Tree")
 

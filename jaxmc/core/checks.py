@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.arrays import as_real, namespace, sum_tolerance, whole_number
-from jaxmc.compiling import kernel
-from jaxmc.status import Status, first_failure, is_traced
+from jaxmc.core.arrays import as_real, namespace, sum_tolerance, whole_number
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import Status, first_failure, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

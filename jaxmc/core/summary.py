@@ -1,12 +1,14 @@
 """How a result shows itself: a title and a few named values, as text or as a table."""
 
 import html
+from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from jaxmc.pytree import Pytree
-from jaxmc.status import Status, holds_numbers
+from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import Status, holds_numbers
 
 
 class Summary(Pytree):
@@ -42,3 +44,9 @@ class Summary(Pytree):
             share = f"{len(failed)} of {codes.size} failed. " if codes.ndim else ""
             rows["status"] = f"{share}{Status(failed[0])}"
         return list(rows.items())
+
+
+def show(value: ArrayLike) -> str:
+    """A number, or a short view of a batch of them, to six digits."""
+    style: Any = {"float_kind": "{:.6g}".format}
+    return " ".join(np.array2string(np.asarray(value), threshold=6, formatter=style).split())

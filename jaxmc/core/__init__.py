@@ -1,0 +1,1 @@
+"""What all parts share: pytrees, statuses, checks of users' arrays, compiling and progress."""
