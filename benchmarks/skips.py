@@ -17,7 +17,7 @@ from benchmarks.queues import service_law
 from benchmarks.report import Settings, figure, milliseconds, row, table
 from benchmarks.timing import best_time, in_new_process, peak_gigabytes, time_once
 from benchmarks.workloads import mmpp
-from jaxmc.chains.grouping import grouped
+from jaxmc.chains.non_skip_free import grouped
 
 LOAD = 0.9
 # A peer's time counts only if its answer is this close to ours. That for batch arrivals has only

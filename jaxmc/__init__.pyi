@@ -1,7 +1,10 @@
-from .chains import GIM1Chain, LevelDistribution, MG1Chain, QBDChain
 from .chains.duals import bright_dual, from_dual, ramaswami_dual
 from .chains.non_skip_free import NonSkipFreeChain
+from .chains.qbd import QBDChain
+from .chains.skip_free import GIM1Chain, MG1Chain
 from .core.status import ConvergenceError, Status, UnstableError
+from .distributions.levels import LevelDistribution
+from .distributions.time import TimeDistribution
 from .equations import (
     ClosedForm,
     CyclicReduction,
@@ -44,7 +47,7 @@ from .processes import (
 )
 from .processes.discrete import DiscreteMAP, DiscretePhaseType
 from .processes.marked import MarkedMAP
-from .queues import Queue, QueueResult, TimeDistribution
+from .queues import Queue, QueueResult
 from .queues.fluid.queue import FluidQueue, FluidResult
 from .queues.multiclass.queue import MulticlassQueue, MulticlassResult
 from .simulation.replay import Replay, replay

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 from jaxmc.core.status import Status
 from jaxmc.equations import solve_g
-from jaxmc.processes import erlang, exponential, poisson
+from jaxmc.processes import poisson
+from jaxmc.processes.phase_type import erlang, exponential
 from jaxmc.queues import Queue
 from jaxmc.sweeps import sweep
 from tests.counting import compilations

@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.blocks.forms import Blocks, to_dense
-from jaxmc.chains.checks import Entries, Rows
-from jaxmc.chains.levels import LevelDistribution
-from jaxmc.chains.tail import Tail
+from jaxmc.chains.blocks import Entries, Rows
+from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon
+from jaxmc.core.checks import Rule
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import (
@@ -20,9 +20,12 @@ from jaxmc.core.status import (
     Status,
     UnstableError,
     first_failure,
+    has_failed,
     is_traced,
     nan_unless,
 )
+from jaxmc.distributions.levels import LevelDistribution
+from jaxmc.distributions.tail import Tail
 from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
 from jaxmc.equations.method import Method
 from jaxmc.equations.solution import RECURRENCE
@@ -104,19 +107,18 @@ class Chain(Pytree):
     def _busy_period(self, A: Array, matrix: Any) -> Array:
         raise NotImplementedError
 
+    def _rules(self, A: Any) -> list[Rule]:
+        """In the order of their statuses, so that a NaN is not reported as a wrong sum."""
+        rules = [rule for e in self._entries(A) for rule in e.rules(continuous=self.continuous)]
+        for k, rows in enumerate(self._rows(A)):
+            rules.append(rows.rule(continuous=self.continuous, repeating=k == 0))
+        return sorted(rules, key=lambda rule: int(rule.status))
+
     def _validate(self) -> None:
-        A: Any = to_dense(self.A)
-        if is_traced((self, A)):
-            return
-        A = np.asarray(A)
-        with np.errstate(invalid="ignore"):
-            for entries in self._entries(A):
-                entries.enforce(self.continuous)
-        repeating, *boundary = self._rows(A)
-        cure = "a chain that loses or gains mass has no steady state; renormalise if it is rounding"
-        repeating.enforce(self.continuous, cure)
-        for rows in boundary:
-            rows.enforce(self.continuous, "the boundary blocks must make up the rest of each row")
+        A = to_dense(self.A)
+        if not is_traced((self, A)):
+            with np.errstate(all="ignore"):
+                checks.enforce(self._rules(np.asarray(A)))
 
     def _solve(self, **options: Any) -> tuple[Status, Solution | None]:
         status, blocks = _prepare(self)
@@ -126,7 +128,7 @@ class Chain(Pytree):
         return status, solve(blocks, continuous=self.continuous, **options)
 
     def _require(self, status: Status, solution: Any) -> None:
-        if is_traced((self, status)) or np.asarray(status.code) == 0:
+        if not has_failed(status, self):
             return
         if status == Status.UNSTABLE:
             raise UnstableError(
@@ -175,16 +177,8 @@ def steady(solution: Solution) -> Status:
 @kernel
 def _prepare(chain: Chain) -> tuple[Status, Blocks]:
     fixed = lax.stop_gradient(chain)
-    A = to_dense(fixed.A)
-    entries, (repeating, *boundary) = fixed._entries(A), fixed._rows(A)
-    rules = [
-        ([e.not_finite() for e in entries], Status.NOT_FINITE),
-        ([e.negative(chain.continuous) for e in entries], Status.NEGATIVE),
-        ([repeating.wrong(chain.continuous)], Status.ROW_SUMS),
-        ([rows.wrong(chain.continuous) for rows in boundary], Status.BOUNDARY),
-    ]
-    checks = [(~jnp.stack([mask.any() for mask in masks]).any(), status) for masks, status in rules]
-    return first_failure(*checks), _conservative(chain._skip_free(), chain.continuous)
+    status = checks.verdict(fixed._rules(to_dense(fixed.A)))
+    return status, _conservative(chain._skip_free(), chain.continuous)
 
 
 def _conservative(blocks: Blocks, continuous: bool) -> Blocks:

@@ -22,18 +22,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jaxmc.chains.fluid_integral import DOUBLINGS, integral
 from jaxmc.core.arrays import epsilon, kernel_settings
 from jaxmc.core.status import Status
 from jaxmc.equations import solve_r
-from jaxmc.equations.cyclic_reduction import Censored, censor
-from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
+from jaxmc.equations.cyclic_reduction import Censored, Reduced, cyclic_reduction
+from jaxmc.equations.point import Tally
+from jaxmc.linalg import stationary_vector, with_diagonal
+from jaxmc.linalg.integral import DOUBLINGS, integral
 
 # A step is this share of the longest that works, so that rounding leaves no entry below 0.
 _MARGIN = 15 / 16
 
 
-class Unbounded(NamedTuple):
+class UnlimitedFluid(NamedTuple):
     """The steady state: P(level > x, phase j) = sum_i start[i, j] (exp(T x) 1)_i.
 
     T has the off-diagonal entries of `rates`, and T 1 = -exits. It moves among the rising phases
@@ -57,9 +58,9 @@ def densities(
     return jnp.where(rises[None], 0, solution.value), solution.status
 
 
-def unbounded(
+def unlimited_fluid(
     rates: Float[Array, "n n"], drifts: Float[Array, " n"], phases: Float[Array, " n"], floor: float
-) -> Unbounded:
+) -> UnlimitedFluid:
     """The level's law, given that of the phase. Phases rarer than `floor` are left out.
 
     Reversing time turns the usual exp(K x) into a sub-generator whose exits are known as sums of
@@ -80,7 +81,7 @@ def unbounded(
     # Any exit rate suits a phase that is never entered; one like the others' costs no squarings.
     usual = lax.stop_gradient(exits.max())
     exits = jnp.where(used, exits, jnp.where(usual > 0, usual, 1))
-    return Unbounded(status, empty, jnp.diag(share) + share[:, None] * C, reverse, exits)
+    return UnlimitedFluid(status, empty, jnp.diag(share) + share[:, None] * C, reverse, exits)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -90,26 +91,17 @@ def discounted_returns(
     """Psi for a fluid that loses mass as it falls. The first phases rise and the rest fall, at 1.
 
     Losses at the rate s make Psi the Laplace transform of the time spent falling. Its inversion
-    needs a complex s, which `solve_r` would refuse, so this calls the step of cyclic reduction.
+    needs a complex s, which `solve_r` would refuse, so this runs cyclic reduction itself.
     """
     rises = np.arange(len(rates)) < rising
     drifts = jnp.where(rises, 1, -1).astype(rates.dtype)
     # With b = 0 the losses stay out of the block down, which is then real and nonnegative.
     a = _longest_step(rates, drifts, rises)
     (up, local, down), losses = _as_qbd(rates, drifts, rises, a, 0), a * losses
-    small = epsilon(rates.dtype)
-
-    def unfinished(state: tuple[Array, Censored]) -> Array:
-        count, chain = state
-        return (count < DOUBLINGS) & (abs(chain.up).sum(1).max() > small)
-
-    def step(state: tuple[Array, Censored]) -> tuple[Array, Censored]:
-        return state[0] + 1, censor(state[1])[0]
-
-    first = Censored.of(down, local, up, losses)
-    count, chain = lax.while_loop(unfinished, step, (jnp.int32(0), first))
-    times = sojourn_times(chain.first_local, down.sum(1) + chain.first_losses)
-    return jnp.where(count < DOUBLINGS, up[:rising] @ times[:, rising:], jnp.nan)
+    goal = epsilon(rates.dtype)
+    start = Reduced(Censored.of(down, local, up, losses), jnp.ones((), rates.real.dtype), Tally())
+    chain, error, _ = cyclic_reduction(start, goal, DOUBLINGS)
+    return jnp.where(error <= goal, up[:rising] @ chain.first_times(down)[:, rising:], jnp.nan)
 
 
 @discounted_returns.defjvp

@@ -7,6 +7,7 @@ it. Nothing is subtracted. So a load of exactly 1, where the usual two Riccati s
 have no derivative, is like any other, and a tiny loss keeps its digits.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -19,28 +20,20 @@ from jaxtyping import Array, Float
 from jaxmc.core.arrays import epsilon
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, first_failure
+from jaxmc.equations.cyclic_reduction import Censored, censor
 from jaxmc.linalg import sojourn_times, stationary_vector, with_diagonal
 
-# Halvings beyond the digits of a float. They hide the levels in rounding until the buffer is 4,096
-# times what flows in one phase.
+# Halvings beyond the digits of a float. With these, a level is below the rounding of what flows in
+# one phase, as long as the buffer holds no more than 4,096 times that.
 _SPARE_HALVINGS = 12
 
 
-class Curves(NamedTuple):
+class Inside(NamedTuple):
     """The mass strictly inside the buffer, below and above a place, and its density there."""
 
     below: Array
     above: Array
     density: Array
-
-
-class _Level(NamedTuple):
-    """The rates out of one level of the censored chain, by where they end."""
-
-    up: Array
-    down: Array
-    from_above: Array  # back to the same level, after a climb
-    from_below: Array
 
 
 class _Ends(NamedTuple):
@@ -60,7 +53,7 @@ class _Stretch(NamedTuple):
     above: Array
 
 
-class Buffer(Pytree):
+class FiniteFluid(Pytree):
     """The steady state, up to a factor.
 
     A level that halving j censors has the vector x @ from_lower[j] + y @ from_upper[j], where x and
@@ -79,7 +72,13 @@ class Buffer(Pytree):
         whole, _ = self._sums(weights, order)
         return self.empty @ whole.lower + self.full @ whole.upper
 
-    def curves(self, weights: Float[Array, " n"], x: Float[Array, "*batch"]) -> Curves:
+    def mirrored(self) -> "FiniteFluid":
+        """The same for the room that is left, which is 1 less the level."""
+        ends = {"empty": self.full, "full": self.empty, "drifts": -self.drifts}
+        steps = {"from_lower": self.from_upper, "from_upper": self.from_lower}
+        return dataclasses.replace(self, **ends, **steps)
+
+    def curves(self, weights: Float[Array, " n"], x: Float[Array, "*batch"]) -> Inside:
         """Bisect toward each x in [0, 1), and add up the halves that are left behind."""
 
         def halve(part: _Stretch, step: tuple[Array, Array, _Ends]) -> tuple[_Stretch, None]:
@@ -104,7 +103,7 @@ class Buffer(Pytree):
         vector, dx = end.upper * 2.0 ** len(self.from_lower), x - place
         density, slope, bend = (vector @ w for w in self._slopes(weights))
         moved = dx * (density + dx * slope / 2)
-        return Curves(end.below + moved, end.above - moved, density + dx * (slope + dx * bend / 2))
+        return Inside(end.below + moved, end.above - moved, density + dx * (slope + dx * bend / 2))
 
     def drained(self, weights: Array, when_full: Array, rates: Array, exits: Array) -> Array:
         """The sum of weight times P^l over the levels l above 0, as a row.
@@ -159,26 +158,22 @@ def _halvings(dtype: DTypeLike) -> int:
     return int(jnp.finfo(dtype).nmant) + _SPARE_HALVINGS
 
 
-def bounded(rates: Float[Array, "n n"], drifts: Float[Array, " n"]) -> tuple[Buffer, Status]:
+def finite_fluid(
+    rates: Float[Array, "n n"], drifts: Float[Array, " n"]
+) -> tuple[FiniteFluid, Status]:
     """The steady state of a fluid that stops at the levels 0 and 1."""
     count, rises = _halvings(rates.dtype), drifts > 0
     climbs, falls = jnp.where(rises, drifts, 0), jnp.where(rises, 0, -drifts)
 
-    def censor(level: _Level, _: None) -> tuple[_Level, tuple[Array, Array]]:
-        up, down, from_above, from_below = level
-        times = sojourn_times(rates + from_above + from_below, (up + down).sum(1))
-        from_lower, from_upper = up @ times, down @ times
-        return _Level(
-            up=from_lower @ up,
-            down=from_upper @ down,
-            from_above=from_above + from_lower @ down,
-            from_below=from_below + from_upper @ up,
-        ), (from_lower, from_upper)
+    def halve(chain: Censored, _: None) -> tuple[Censored, tuple[Array, Array]]:
+        step = censor(chain)
+        return step.chain, (step.from_lower, step.from_upper)
 
     up, down = (jnp.diag(speeds * 2.0**count) for speeds in (climbs, falls))
-    nothing = jnp.zeros_like(rates)
-    last, steps = lax.scan(censor, _Level(up, down, nothing, nothing), length=count)
-    ends = jnp.block([[rates + last.from_above, last.up], [last.down, rates + last.from_below]])
+    first = Censored.of(down, rates, up, jnp.zeros_like(drifts))
+    last, steps = lax.scan(halve, dataclasses.replace(first, last_local=rates), length=count)
+    assert last.last_local is not None
+    ends = jnp.block([[last.first_local, last.up], [last.down, last.last_local]])
     # These rates are 2^k apart, so the chain of jumps is solved instead.
     leaving = lax.stop_gradient(-with_diagonal(ends).diagonal())
     leaving = jnp.where(leaving > 0, leaving, 1)
@@ -192,4 +187,4 @@ def bounded(rates: Float[Array, "n n"], drifts: Float[Array, " n"]) -> tuple[Buf
     )
     total = (empty + full).sum()
     empty, full = empty / total, full / total
-    return Buffer(rates, drifts, empty, full, *steps), status
+    return FiniteFluid(rates, drifts, empty, full, *steps), status

@@ -1,27 +1,32 @@
-"""Non-skip-free chains: the level falls by up to `down`, and rises by any amount, in one step."""
+"""Non-skip-free chains: the level falls by up to d, and rises by any amount, in one step.
 
-from typing import Any
+Taken d at a time, the levels form an M/G/1-type chain. The first block row of its G says where the
+chain first lands below a level (Gail, Hantler and Taylor, 1997). Ramaswami's formula needs no more,
+so the laws are over the original levels, in blocks of the original size.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
-from jaxmc.chains import checks
-from jaxmc.chains.chain import Chain
-from jaxmc.chains.checks import Entries, Rows
-from jaxmc.chains.grouping import climbs, grouped, law_with_boundary, reflecting, split, widened
-from jaxmc.chains.levels import LevelDistribution
-from jaxmc.chains.qbd import require_room
+from jaxmc.chains.blocks import Entries, Rows, as_matrices, require_block_shape, shapes_of
+from jaxmc.chains.chain import Chain, bottom_vector
+from jaxmc.chains.skip_free import mg1_law
 from jaxmc.core.arrays import as_real, namespace, whole_number
 from jaxmc.core.kernels import kernel
+from jaxmc.core.limits import MAX_PHASES, require_at_most, require_room
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status, first_failure, nan_unless
+from jaxmc.distributions.levels import LevelDistribution
+from jaxmc.distributions.tail import Tail
 from jaxmc.equations.method import Method
-
-# The most phases in one group of levels. A solve of this order takes about a minute on two cores.
-MAX_GROUP = 2000
+from jaxmc.linalg import sojourn_times
+from jaxmc.linalg.series import lengthened
 
 
 class NonSkipFreeChain(Chain):
@@ -106,13 +111,13 @@ class NonSkipFreeChain(Chain):
 
     def _law(self, status: Status, A: Array, G: Array) -> LevelDistribution:
         given = A[:0, None] if self.boundary is None else self.boundary
-        default = reflecting(A, self.down)[len(given) :]
+        default = _reflecting(A, self.down)[len(given) :]
         width = max(given.shape[1], default.shape[1])
-        boundary = jnp.concatenate([widened(given, width), widened(default, width)])
-        return law_with_boundary(status, A, boundary, G)
+        boundary = jnp.concatenate([_widened(given, width), _widened(default, width)])
+        return _law_with_boundary(status, A, boundary, G)
 
     def _busy_period(self, A: Array, G: Array) -> Array:
-        return climbs(A, G, A[:0, 0]).tail.fall_time()
+        return _climbs(A, G, A[:0, 0]).tail.fall_time()
 
 
 def _own_level(boundary: Any) -> np.ndarray:
@@ -121,7 +126,7 @@ def _own_level(boundary: Any) -> np.ndarray:
 
 @kernel
 def _first_row(status: Status, G: Array, *, down: int) -> Array:
-    return nan_unless(status.ok, split(G[: len(G) // down], down))
+    return nan_unless(status.ok, _split(G[: len(G) // down], down))
 
 
 def _boundary_rows(boundary: Any, A: Any, down: int) -> Any:
@@ -134,19 +139,110 @@ def _boundary_rows(boundary: Any, A: Any, down: int) -> Any:
             f"below down: it needs 4 or 3 axes, none of them empty, and has {depth}"
         )
     given = boundary if depth == 4 else [boundary] * down
-    rows = [checks.sequence(f"boundary[{n}]", row, A.dtype) for n, row in enumerate(given)]
+    rows = [as_matrices(f"boundary[{n}]", row, A.dtype) for n, row in enumerate(given)]
     for n, row in enumerate(rows):
-        for k, shape in enumerate(checks.shapes(row)):
-            checks.require_shape(f"boundary[{n}][{k}]", shape, A.shape[1:])
+        for k, shape in enumerate(shapes_of(row)):
+            require_block_shape(f"boundary[{n}][{k}]", shape, A.shape[1:])
     width = max(len(rows), *map(len, rows))
     _require_small(len(rows), width, A.shape[1])
-    return namespace(rows).concatenate([widened(row[None], width) for row in rows])
+    return namespace(rows).concatenate([_widened(row[None], width) for row in rows])
 
 
 def _require_small(levels: int, width: int, m: int) -> None:
-    if levels > 1 and levels * m > MAX_GROUP:
-        raise ValueError(
-            f"a group of {levels:,} levels with {m:,} phases each has {levels * m:,} phases, past "
-            f"the limit of {MAX_GROUP:,}; count the level in larger units, or use fewer phases"
-        )
+    if levels > 1:
+        group = f"a group of {levels:,} levels with {m:,} phases each"
+        cure = "count the level in larger units, or use fewer phases"
+        require_at_most(MAX_PHASES, levels * m, "phases", of=group, cure=cure)
     require_room(width // levels + 1, levels * m)
+
+
+class _Climbs(NamedTuple):
+    """What the repeating blocks do above a level."""
+
+    tail: Tail
+    returns: Float[Array, "m m"]  # of rising from the level, and next being at it or below
+
+
+def grouped(A: Float[Array, "n m m"], d: int) -> Float[Array, "k d*m d*m"]:
+    """The blocks for levels taken d at a time: part (r, s) of block k is A[k d + s - r]."""
+    count = -(-(len(A) + d - 1) // d)
+    return _split(_matrix(_staircase(A, d, count * d)), count)
+
+
+def _law_with_boundary(
+    status: Status, A: Array, boundary: Float[Array, "b n m m"], G: Float[Array, "d*m d*m"]
+) -> LevelDistribution:
+    """The law if `boundary[n][k]` leads from level n to level k. It has at least d rows."""
+    b, width, m, _ = boundary.shape
+    d, low = len(G) // m, b * m
+    count = max(-(-(width - b) // d), 1)
+    rows, blocks = _matrix(_widened(boundary, b + count * d)), grouped(A, d)
+    falls = jnp.pad(blocks[0], ((0, 0), (low - len(G), 0)))
+    groups = mg1_law(status, blocks, rows[:, :low], _split(rows[:, low:], count), falls, G)
+    tail = _climbs(A, G, (groups.pi0 @ rows[:, low:]).reshape(-1, m)).tail
+    return LevelDistribution.normalized(groups.status, groups.pi0.reshape(b, m), tail, (m,))
+
+
+def law_with_floor(status: Status, A: Array, G: Float[Array, "d*m d*m"]) -> LevelDistribution:
+    """The law if the levels below d move as level d does: the next is max(n - d, 0) + i.
+
+    Levels 0 to d are then one state of the excess over d, so nothing of the order of G is inverted.
+    """
+    m = A.shape[1]
+    d = len(G) // m
+    tail, returns = _climbs(A, G, jnp.zeros((0, m), A.dtype))
+    status, floor = bottom_vector(status, A[: d + 1].sum(0) + returns)
+    excess = tail.with_source(floor[None]).first(d + 1)
+    low = jnp.einsum("ri,rnij->nj", excess, _staircase(A[: d + 1], d + 1, 2 * d + 1)[:, : d + 1])
+    source = jnp.concatenate([low[d:], low[:d].sum(0) @ tail.ladder @ tail.visits])
+    return LevelDistribution.normalized(status, low[:d], tail.with_source(source), (m,))
+
+
+def _climbs(A: Array, G: Float[Array, "d*m d*m"], entries: Float[Array, "n m"]) -> _Climbs:
+    """The levels above a boundary, from which the flows `entries` lead to the first n of them.
+
+    With g_l for a first landing l levels lower, S_j = A_(d + j) + sum_l S_(j + l) g_l is a climb of
+    j levels, directly or by way of higher ones. The entries ride along as one more row.
+    """
+    m = A.shape[1]
+    d = len(G) // m
+    highest = max(len(A) - d - 1, 1)
+    length = max(highest, len(entries))
+    jumps = jnp.hstack([lengthened(A[d + 1 :], length), lengthened(entries, length)[:, None]])
+
+    def descend(falling: Array, direct: Array) -> tuple[Array, Array]:
+        """`falling` comes from above, and lands at this level or one of the d - 1 below it."""
+        landing = direct + falling[:, -m:]
+        return jnp.pad(falling[:, :-m], ((0, 0), (m, 0))) + landing @ G[:m], landing
+
+    falling, landings = lax.scan(descend, jnp.zeros((m + 1, d * m), G.dtype), jumps, reverse=True)
+    returns = _split(falling[:m], d)
+    visits = sojourn_times(A[d] + returns[-1], A[:d].sum((0, 2)) + returns[:-1].sum((0, 2)))
+    tail = Tail.of(landings[:highest, :m], visits).with_source(landings[:, m] @ visits)
+    return _Climbs(tail, returns.sum(0))
+
+
+def _reflecting(A: Array, d: int) -> Float[Array, "d n m m"]:
+    """The rows of the levels below d, if a move that would pass level 0 ends there."""
+    rows = _staircase(A, d, len(A) + d - 1)
+    return jnp.concatenate([rows[:, : d + 1].sum(1, keepdims=True), rows[:, d + 1 :]], 1)
+
+
+def _split(matrix: Float[Array, "p count*q"], count: int) -> Float[Array, "count p q"]:
+    """The blocks that stand side by side in `matrix`."""
+    return matrix.reshape(len(matrix), count, -1).swapaxes(0, 1)
+
+
+def _widened(rows: Any, width: int) -> Any:
+    """Rows of blocks, each followed by enough zeros to have `width` blocks."""
+    return namespace(rows).pad(rows, ((0, 0), (0, width - rows.shape[1]), (0, 0), (0, 0)))
+
+
+def _staircase(A: Array, rows: int, width: int) -> Float[Array, "rows width m m"]:
+    """Entry (r, k) is A[k - r]: copies of a row that is one too long, cut to the right width."""
+    copies = jnp.tile(lengthened(A, width + 1), (rows, 1, 1))
+    return copies[: rows * width].reshape(rows, width, *A.shape[1:])
+
+
+def _matrix(blocks: Float[Array, "b n m m"]) -> Float[Array, "b*m n*m"]:
+    return blocks.swapaxes(1, 2).reshape(len(blocks) * blocks.shape[2], -1)

@@ -2,22 +2,36 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.blocks.forms import as_blocks, dimensions, to_dense
-from jaxmc.chains import checks
+from jaxmc.chains.blocks import (
+    Entries,
+    Rows,
+    as_matrices,
+    as_matrix,
+    require_block_shape,
+    shapes_of,
+)
+from jaxmc.chains.censoring import Boundary, Censoring, censor_finite, censor_infinite
 from jaxmc.chains.chain import Chain
-from jaxmc.chains.checks import Entries, Rows
-from jaxmc.chains.levels import LevelDistribution
-from jaxmc.chains.reduction import Boundary, Reduction, reduce_finite, reduce_infinite
-from jaxmc.core.arrays import kernel_settings, namespace, whole_number
+from jaxmc.core.arrays import epsilon, kernel_settings, namespace, narrowest, whole_number
+from jaxmc.core.limits import require_room
 from jaxmc.core.pytree import static
-from jaxmc.core.status import Status
+from jaxmc.core.status import Status, first_failure
+from jaxmc.distributions.levels import LevelDistribution
 from jaxmc.equations import LowRankDown, LowRankUp
+from jaxmc.equations.cyclic_reduction import Censored, Reduced, cyclic_reduction
+from jaxmc.equations.equation import Dense
+from jaxmc.equations.implicit import as_solution
+from jaxmc.equations.point import Tally
+from jaxmc.linalg.series import Series
 
-# Each level of a finite chain keeps a few matrices; this many entries in each stack is 400 MB.
-MAX_ENTRIES = 50_000_000
+# Each step doubles the levels that are covered, and a stable chain has far fewer than 2^100.
+_MAX_STEPS = 100
 _NAMES = ("down", "local", "up")
 
 
@@ -71,8 +85,8 @@ class QBDChain(Chain):
         if top_local is not None:
             if levels is None:
                 raise ValueError("top_local is for a finite chain; say how many levels it has")
-            top_local = checks.block("top_local", top_local, A.dtype)
-            checks.require_shape("top_local", top_local.shape, A.shape[1:])
+            top_local = as_matrix("top_local", top_local, A.dtype)
+            require_block_shape("top_local", top_local.shape, A.shape[1:])
         self._set(boundary=boundary, top_local=top_local, levels=levels)
         self._validate()
 
@@ -112,24 +126,15 @@ class QBDChain(Chain):
         return A[1] + A[2] if self.top_local is None else self.top_local
 
     def _law(self, status: Status, A: Array, G: Any) -> LevelDistribution:
-        return self._reduction(A, G).law(status)
+        return self._censored(A, G).law(status)
 
     def _busy_period(self, A: Array, G: Any) -> Array:
-        return self._reduction(A, G).busy_period()
+        return self._censored(A, G).busy_period()
 
-    def _reduction(self, A: Array, G: Any) -> Reduction:
+    def _censored(self, A: Array, G: Any) -> Censoring:
         if self.levels is None:
-            return reduce_infinite(self.boundary, A, G)
-        return reduce_finite(self.boundary, A, self._top(A), self.levels)
-
-
-def require_room(levels: int, phases: int) -> None:
-    """Refuse more blocks than fit in memory, before any is made."""
-    if levels * phases**2 > MAX_ENTRIES:
-        raise ValueError(
-            f"{levels:,} levels of {phases:,} phases need {levels * phases**2:,} entries for each "
-            f"kind of block, past the limit of {MAX_ENTRIES:,}"
-        )
+            return censor_infinite(self.boundary, A, G)
+        return censor_finite(self.boundary, A, self._top(A), self.levels)
 
 
 def _repeating(down: Any, local: Any, up: Any, continuous: bool) -> Any:
@@ -139,17 +144,16 @@ def _repeating(down: Any, local: Any, up: Any, continuous: bool) -> Any:
         return as_blocks(down, continuous)
     if local is None or up is None:
         raise ValueError("a QBD needs three blocks: QBDChain(down, local, up)")
-    blocks = list(map(checks.block, _NAMES, (down, local, up)))
+    blocks = list(map(as_matrix, _NAMES, (down, local, up)))
     for name, block in zip(_NAMES, blocks, strict=True):
-        checks.require_shape(name, block.shape, (len(blocks[1]),) * 2)
-    dtype = min((block.dtype for block in blocks), key=lambda dtype: dtype.itemsize)
-    return namespace(blocks).stack(blocks).astype(dtype)
+        require_block_shape(name, block.shape, (len(blocks[1]),) * 2)
+    return namespace(blocks).stack(blocks).astype(narrowest(*blocks))
 
 
 def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
     """Fill in the blocks that were left out, check all shapes, and pad."""
     given = {
-        name: checks.sequence(f"boundary_{name}", value, A.dtype)
+        name: as_matrices(f"boundary_{name}", value, A.dtype)
         for name, value in zip(_NAMES, (down, local, up), strict=True)
         if value is not None
     }
@@ -161,7 +165,7 @@ def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
     blocks["local"] = blocks["local"] + (np.arange(b) == 0)[:, None, None] * A[0]
     blocks |= given
 
-    sizes = (*(shape[0] for shape in checks.shapes(blocks["local"])), A.shape[1])
+    sizes = (*(shape[0] for shape in shapes_of(blocks["local"])), A.shape[1])
     lower, upper, width = sizes[:-1], sizes[1:], max(sizes)
     require_room(b, width)
     stacks = {}
@@ -169,9 +173,9 @@ def _boundary(A: Any, down: Any, local: Any, up: Any) -> Boundary:
         _NAMES, (upper, lower, lower), (lower, lower, upper), strict=True
     ):
         for k, (shape, *wanted) in enumerate(
-            zip(checks.shapes(blocks[name]), rows, columns, strict=True)
+            zip(shapes_of(blocks[name]), rows, columns, strict=True)
         ):
-            checks.require_shape(f"boundary_{name}[{k}]", shape, tuple(wanted), name in given)
+            require_block_shape(f"boundary_{name}[{k}]", shape, tuple(wanted), name in given)
         stacks[name] = _padded(blocks[name], width, xp)
     return Boundary(**stacks, sizes=sizes)
 
@@ -180,3 +184,17 @@ def _padded(blocks: Any, width: int, xp: Any) -> Any:
     if isinstance(blocks, list):
         return xp.concatenate([_padded(block[None], width, xp) for block in blocks])
     return xp.pad(blocks, [(0, 0), *((0, width - size) for size in blocks.shape[1:])])
+
+
+def recurrent_g(status: Status, blocks: Float[Array, "3 m m"]) -> tuple[Status, Array]:
+    """G from the generator blocks down, local and up, of a chain that a model knows to be stable.
+
+    It is `solve_g` without the checks and the drift, which are half of that program. After a failed
+    `status` no step is taken.
+    """
+    down, local, up = lax.stop_gradient(blocks)
+    chain, goal = Censored.of(down, local, up, jnp.zeros_like(down[0])), epsilon(blocks.dtype)
+    end = cyclic_reduction(Reduced(chain, status.ok.astype(up.dtype), Tally()), goal, _MAX_STEPS)
+    equation = Dense(blocks[0], Series.of(blocks[1:]))
+    G = as_solution(equation, end.chain.first_times(down) @ down, critical=np.False_)
+    return first_failure(status, (end.error <= goal, Status.BREAKDOWN)), G

@@ -12,7 +12,8 @@ from scipy.optimize import brentq
 
 from jaxmc.cli.common import print_table
 from jaxmc.fitting import Fit
-from jaxmc.processes import MAP, Deterministic, PhaseType, exponential
+from jaxmc.processes import MAP, Deterministic, PhaseType
+from jaxmc.processes.phase_type import exponential
 from jaxmc.queues import Queue
 from jaxmc.simulation.replay import replay
 

@@ -26,6 +26,11 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+def negligible(dtype: DTypeLike) -> float:
+    """A probability far below rounding, whose square a derivative can still divide by."""
+    return float(jnp.finfo(dtype).tiny) ** 0.4
+
+
 def sum_tolerance(dtype: DTypeLike) -> float:
     """How far a row sum may miss its target, relative to the row, and still count as rounding.
 
@@ -75,6 +80,11 @@ def as_real(value: Any, name: str) -> Array:
         _warn_of_float32()
     is_half = jnp.issubdtype(value.dtype, jnp.floating) and value.dtype.itemsize < 4
     return value.astype(np.float32 if is_half else widest)
+
+
+def narrowest(*parts: Any) -> np.dtype:
+    """The dtype of the least precise of `parts`, since a model is no more exact than that."""
+    return min((part.dtype for part in parts), key=lambda dtype: dtype.itemsize)
 
 
 def namespace(*arrays: Any) -> Any:

@@ -1,10 +1,12 @@
-"""What makes a process valid.
+"""What makes input valid: the one scheme of validation for processes, chains and queues.
 
-Each rule is a `Rule`: a mask of the entries that break it, and a sentence about one of them.
-The masks are written once for NumPy and JAX, so the eager error and the traced status agree.
+A `Rule` is a mask of the entries that break it, a sentence about one of them, and a status. Masks
+are written once for NumPy and JAX, so `enforce`, which raises on concrete input, always agrees with
+`verdict`, which gives the status under a trace.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -13,14 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.core.arrays import as_real, namespace, sum_tolerance, whole_number
+from jaxmc.core.arrays import as_real, namespace, narrowest, sum_tolerance, whole_number
 from jaxmc.core.kernels import kernel
+from jaxmc.core.limits import MAX_ORDER
 from jaxmc.core.status import Status, first_failure, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# One dense matrix of this order takes 200 MB, and one product with it several seconds.
-MAX_ORDER = 5000
 
 
 class Rule(NamedTuple):
@@ -28,12 +28,13 @@ class Rule(NamedTuple):
 
     broken: Any
     explain: Callable[[tuple[int, ...]], str]
+    status: Status = Status.INVALID_PROCESS
 
 
 def real_arrays(**values: Any) -> list[Any]:
-    """The values in one dtype: the narrowest, since a model is no more exact than any part."""
+    """The values as real arrays of one dtype, the narrowest."""
     arrays = [as_real(value, name) for name, value in values.items()]
-    dtype = min((array.dtype for array in arrays), key=lambda dtype: dtype.itemsize)
+    dtype = narrowest(*arrays)
     return [namespace(array).asarray(array, dtype) for array in arrays]
 
 
@@ -96,17 +97,21 @@ def require(rules: Callable[[str, Any], Rule | list[Rule]], **arrays: Any) -> No
 def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first broken rule. Traced values pass, and show in the `status` instead."""
     with np.errstate(all="ignore"):
-        for broken, explain in rules:
+        for broken, explain, _ in rules:
             if is_traced(broken):
                 return
             if np.any(broken):
                 raise ValueError(explain(tuple(np.argwhere(np.asarray(broken))[0].tolist())))
 
 
-def verdict(rules: Iterable[Rule], also: Any = True) -> Status:
-    """The status of a process that has to keep `rules`."""
-    broken = jnp.stack([jnp.any(rule.broken) for rule in rules]).any()
-    return first_failure((~broken & also, Status.INVALID_PROCESS))
+def verdict(rules: Iterable[Rule]) -> Status:
+    """The status of the first broken rule. Neighbours with one status share a reduction."""
+    return first_failure(
+        *(
+            (~jnp.stack([jnp.any(rule.broken) for rule in group]).any(), status)
+            for status, group in itertools.groupby(rules, key=lambda rule: rule.status)
+        )
+    )
 
 
 def entry_rule(name: str, array: Any, holds: Any, demand: str) -> Rule:
@@ -209,3 +214,9 @@ def positive_scalar(name: str, value: Any) -> Any:
 @builder
 def _nan_unless_positive(value: Any) -> Any:
     return spoiled(~positive("", value).broken, value) if is_traced(value) else value
+
+
+def require_probabilities(q: Any) -> None:
+    """The levels of quantiles, if they are concrete. NaN passes, and gives NaN."""
+    demand = "it must be a probability: write the 99th percentile as 0.99"
+    require(lambda name, q: entry_rule(name, q, ~((q < 0) | (q > 1)), demand), q=q)

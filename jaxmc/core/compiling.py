@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxmc.core.arrays import kernel_settings
-from jaxmc.core.status import Status, is_traced
+from jaxmc.core.status import Status, is_traced, known
 
 # XLA compiles a CPU program in 32 parts, and our programs are too small to repay starting so many.
 OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
@@ -86,3 +86,11 @@ def in_two_stages(solve: Callable[[Any], Result], model: Any) -> Result:
 def is_first_stage() -> bool:
     """Whether the program that is being traced may leave out the rescue."""
     return bool(_first_stage.value)
+
+
+def has_values(tree: Any) -> bool:
+    """Whether a kernel's result for `tree` can be read, as in a plain call or under `grad`."""
+    if is_plain_call():
+        return True
+    # Under `jit` every operation is traced, even one on a constant.
+    return not is_traced(jax.device_put(0)) and known(tree) is not None

@@ -2,16 +2,21 @@
 
 import copy
 import dataclasses
+import functools
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any, ClassVar, dataclass_transform
 
 import jax
 
 
-def static(**options: Any) -> Any:
-    """Mark a field as part of the structure: hashable, and never traced."""
-    return dataclasses.field(metadata={"static": True}, **options)
+def static(*, unless: str | None = None, **options: Any) -> Any:
+    """Mark a field as part of the structure: hashable, and never traced.
+
+    `unless` names an attribute of the instance. Where that is true, the field is a leaf after all.
+    """
+    return dataclasses.field(metadata={"static": True, "unless": unless}, **options)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -37,27 +42,39 @@ class Pytree:
         added = [field for field in fields if field.name not in inherited]
         if added and cls._has_own_init and "__init__" not in vars(cls):
             cls.__init__ = _with_fields(cls.__init__, added)  # type: ignore[method-assign]
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        traced = [field.name for field in fields if field.name not in fixed]
-        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
-
-        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(tree)
-            return [values[name] for name in traced], tuple([values[name] for name in fixed])
-
-        def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            children, structure = flatten(tree)
-            return list(zip(keys, children, strict=True)), structure
-
-        def unflatten(structure: Any, children: Any) -> Any:
-            tree = object.__new__(cls)
-            vars(tree).update(zip(traced + fixed, (*children, *structure), strict=True))
-            return tree
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        _register(cls, fields)
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
+
+
+def _register(cls: type, fields: tuple[dataclasses.Field, ...]) -> None:
+    switches = {f.name: f.metadata["unless"] for f in fields if f.metadata.get("unless")}
+
+    @functools.cache
+    def names(switched_on: tuple[bool, ...]) -> tuple[list[str], list[str]]:
+        """Those of the leaves, and those of the structure, which starts with the switches."""
+        freed = set(itertools.compress(switches, switched_on))
+        fixed = [f.name for f in fields if f.metadata.get("static") and f.name not in freed]
+        return [f.name for f in fields if f.name not in fixed], [*switches.values(), *fixed]
+
+    def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        values = vars(tree)
+        traced, fixed = names(tuple([values[name] for name in switches.values()]))
+        return [values[name] for name in traced], tuple([values[name] for name in fixed])
+
+    def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(tree)
+        keys = map(jax.tree_util.GetAttrKey, names(structure[: len(switches)])[0])
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        traced, fixed = names(structure[: len(switches)])
+        tree: Any = object.__new__(cls)
+        vars(tree).update(zip(traced + fixed, (*children, *structure), strict=True))
+        return tree
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def _with_fields(init: Callable[..., None], added: list[dataclasses.Field]) -> Callable[..., None]:

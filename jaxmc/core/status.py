@@ -155,3 +155,17 @@ def nan_unless(ok: ArrayLike, tree: Tree) -> Tree:
         return leaf * jnp.where(ok, 1, jnp.nan).astype(jnp.result_type(leaf))
 
     return jax.tree.map(spoil, tree)
+
+
+def known(tree: Tree) -> Tree | None:
+    """`tree` without its derivatives, or None if `jit` or `vmap` hides its values.
+
+    Under `grad` alone the values are there to be read, so they can still choose a shape.
+    """
+    tree = jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    return None if is_traced(tree) else tree
+
+
+def has_failed(status: Status, model: Any = None) -> bool:
+    """Whether to raise: `status` is a failure, and neither it nor `model` is traced."""
+    return not is_traced((model, status)) and bool(np.asarray(status.code) != 0)

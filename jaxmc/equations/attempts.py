@@ -15,7 +15,7 @@ from jaxmc.equations.equation import Dense
 from jaxmc.equations.fixed_point import cheap_start
 from jaxmc.equations.method import Method, Outcome
 from jaxmc.equations.newton_shamanskii import newton_shamanskii
-from jaxmc.equations.point import Log, Point
+from jaxmc.equations.point import Point, Tally
 from jaxmc.equations.policy import Policy, in_use
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
@@ -67,7 +67,7 @@ class NewtonShamanskii(Method):
         if self.step not in _FACTORS:
             raise ValueError(f'step must be "interpolation" or "schur", got {self.step!r}')
 
-    def run(self, problem: Problem, log: Log) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> Outcome:
         shift, init = Shift.of(problem, enabled=self.shift), problem.request.init
         if init is None:
             return self.resume(problem, shift, problem.equation.zero(), is_guess=False, log=log)
@@ -75,7 +75,7 @@ class NewtonShamanskii(Method):
         return self.resume(problem, shift, problem.equation.unknown(guess), is_guess=True, log=log)
 
     def resume(
-        self, problem: Problem, shift: Shift, x: Array | Point, is_guess: Any, log: Log
+        self, problem: Problem, shift: Shift, x: Array | Point, is_guess: Any, log: Tally
     ) -> Outcome:
         """Iterate from x, which is either a guess or an iterate on the paper's rising path."""
         factors_at, exact = _FACTORS[self.step](problem, shift), self.step == "schur"
@@ -120,7 +120,7 @@ class GoodStartFirst(NewtonShamanskii):
 
     reuse: int | None = None
 
-    def run(self, problem: Problem, log: Log) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> Outcome:
         if not problem.rescue and problem.equation.size < _TINY:
             return super().run(problem, log)
         shift = Shift.of(problem)

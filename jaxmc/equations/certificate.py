@@ -8,7 +8,7 @@ from jaxmc.core.arrays import epsilon
 from jaxmc.core.status import Status, first_failure
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Outcome
-from jaxmc.equations.point import Log
+from jaxmc.equations.point import Tally
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import is_m_matrix
@@ -41,7 +41,7 @@ def is_minimal(problem: Problem, x: Array, *, solved: Array, on_identity: Array)
     return when(candidate & ~on_identity, roots_split, candidate)
 
 
-def conclude(problem: Problem, shift: Shift, x: Array, log: Log, otherwise: Status) -> Outcome:
+def conclude(problem: Problem, shift: Shift, x: Array, log: Tally, otherwise: Status) -> Outcome:
     """Accept x if it solves the equation and is the minimal solution."""
     residual = relative_size(problem.equation.evaluate(x), x)
     solved = residual <= problem.floor

@@ -14,7 +14,7 @@ from jaxmc.core.status import Status, first_failure
 from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Method, Outcome
-from jaxmc.equations.point import Log
+from jaxmc.equations.point import Tally
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import sojourn_times
@@ -22,14 +22,19 @@ from jaxmc.linalg.series import product
 
 
 class Censored(Pytree):
-    """The chain watched only on every 2^k-th level, counting from the first."""
+    """The chain watched only on every 2^k-th level, counting from the first.
+
+    The first level has none below it, so it gains only the returns from above. `last_local` is the
+    like for the top level of a finite chain, if there is one.
+    """
 
     down: Float[Array, "m m"]
     up: Float[Array, "m m"]
     local: Float[Array, "m m"]
-    first_local: Float[Array, "m m"]  # of the first level, which tends to U
+    first_local: Float[Array, "m m"]  # tends to U
     losses: Float[Array, " m"]
     first_losses: Float[Array, " m"]
+    last_local: Float[Array, "m m"] | None = None
 
     @staticmethod
     def of(down: Array, local: Array, up: Array, losses: Array) -> "Censored":
@@ -41,25 +46,62 @@ class Censored(Pytree):
         return sojourn_times(self.first_local, (down + self.up).sum(1) + self.first_losses)
 
 
+class Halving(NamedTuple):
+    """One step. A level that it censors has the vector x @ from_lower + y @ from_upper.
+
+    There x and y are the vectors of the two levels beside it.
+    """
+
+    chain: Censored
+    from_lower: Float[Array, "m m"]
+    from_upper: Float[Array, "m m"]
+    falls: Float[Array, ""]  # the largest chance that the next move was down
+
+
 class Reduced(NamedTuple):
     """How far the reduction has come."""
 
     chain: Censored
     error: Array  # a bound on the relative error of stopping here
-    log: Log
+    log: Tally
+
+
+def censor(chain: Censored) -> Halving:
+    """Censor every other level."""
+    down, up = chain.down, chain.up
+    times = sojourn_times(chain.local, (down + up).sum(1) + chain.losses)
+    from_lower, from_upper = product(up, times), product(down, times)
+    from_above, from_below = product(from_lower, down), product(from_upper, up)
+    lost_above = from_lower @ chain.losses
+    censored = Censored(
+        down=product(from_upper, down),
+        up=product(from_lower, up),
+        local=chain.local + from_below + from_above,
+        first_local=chain.first_local + from_above,
+        losses=chain.losses + from_upper @ chain.losses + lost_above,
+        first_losses=chain.first_losses + lost_above,
+        last_local=None if chain.last_local is None else chain.last_local + from_below,
+    )
+    return Halving(censored, from_lower, from_upper, falls=(abs(times) @ abs(down).sum(1)).max())
 
 
 def cyclic_reduction(
-    start: Reduced, goal: Any, max_steps: Any, record: Callable[[Log, Censored], Log] | None = None
+    start: Reduced,
+    goal: Any,
+    max_steps: Any,
+    record: Callable[[Tally, Censored], Tally] | None = None,
 ) -> Reduced:
-    """Censor every other level, again and again, until the error is well within `goal`."""
-    climbs = start.chain.up.sum(1)
+    """Censor every other level, again and again, until the error is well within `goal`.
+
+    The rates may be complex, as they are in a Laplace transform.
+    """
+    climbs = abs(start.chain.up).sum(1)
 
     def step(state: Reduced) -> Reduced:
-        chain, falls = censor(state.chain)
+        chain, _, _, falls = censor(state.chain)
         # What is left out are paths that climb 2^k levels and still come back. The chance of
         # falling twice as far as the last step measured is at most 16 falls^2.
-        still_climbing = (chain.up.sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
+        still_climbing = (abs(chain.up).sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
         error = still_climbing * jnp.minimum(1, 16 * falls**2)
         log = state.log.count(steps=1, factorizations=1)
         return Reduced(chain, error, record(log, chain) if record else log)
@@ -85,7 +127,7 @@ class CyclicReduction(Method):
     takes_init: ClassVar[bool] = False
     uses_factors: ClassVar[bool] = False
 
-    def run(self, problem: Problem, log: Log) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> Outcome:
         blocks, facts = to_dense(problem.request.blocks), problem.facts
         if len(blocks) > 3:
             raise ValueError(
@@ -102,7 +144,7 @@ class CyclicReduction(Method):
             x = scale * (blocks[0] @ times).T if problem.request.for_r else times @ down
             return x, relative_size(problem.equation.evaluate(x), x)
 
-        def record(log: Log, chain: Censored) -> Log:
+        def record(log: Tally, chain: Censored) -> Tally:
             return log if log.iterates is None else log.record(problem.equation, *solution(chain))
 
         chain = Censored.of(down, local, up, losses)
@@ -132,26 +174,9 @@ class ClosedForm(Method):
     uses_factors: ClassVar[bool] = False
     advice: ClassVar[str] = "a closed form needs two blocks, or A_0 of rank one and drift <= 1"
 
-    def run(self, problem: Problem, log: Log) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> Outcome:
         if problem.equation.length == 2:
             # With no third block there are no levels to censor, and only the last inverse is left.
             return CyclicReduction().run(problem, log)
         shift = Shift.of(problem)
         return conclude(problem, shift, shift.guess(problem.equation), log, Status.BREAKDOWN)
-
-
-def censor(chain: Censored) -> tuple[Censored, Array]:
-    """Censor every other level. Also gives the largest chance that the next move is down."""
-    down, up = chain.down, chain.up
-    times = sojourn_times(chain.local, (down + up).sum(1) + chain.losses)
-    falls, climbs, lost = product(times, down), product(times, up), times @ chain.losses
-    returns, up_lost = product(up, falls), up @ lost
-    censored = Censored(
-        down=product(down, falls),
-        up=product(up, climbs),
-        local=chain.local + product(down, climbs) + returns,
-        first_local=chain.first_local + returns,
-        losses=chain.losses + down @ lost + up_lost,
-        first_losses=chain.first_losses + up_lost,
-    )
-    return censored, falls.sum(1).max()

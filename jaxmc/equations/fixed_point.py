@@ -12,7 +12,7 @@ from jaxmc.core.status import Status
 from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
 from jaxmc.equations.method import Method, Outcome
-from jaxmc.equations.point import Log, Point
+from jaxmc.equations.point import Point, Tally
 from jaxmc.equations.problem import Problem
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg.inverse import inverse
@@ -45,7 +45,7 @@ class FixedPoint(Method):
     takes_init: ClassVar[bool] = False
     uses_factors: ClassVar[bool] = False
 
-    def run(self, problem: Problem, log: Log) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> Outcome:
         def improves(point: Point) -> Array:
             at_rest = problem.is_solved(point.residual, point.previous, exact=True)
             return ~at_rest | problem.is_rough(point.previous)

@@ -7,9 +7,10 @@ the derivative also holds along changes that make the rows lose or gain mass.
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.core.arrays import kernel_settings
+from jaxmc.core.implicit import Along, implicit
 from jaxmc.core.status import nan_unless
 from jaxmc.equations.equation import Equation
 from jaxmc.linalg.interpolation import Interpolation, nodes
@@ -20,28 +21,22 @@ from jaxmc.linalg.sylvester import Sylvester
 _NODES = nodes(9, 0.38)
 
 
-@jax.custom_jvp
-def as_solution(equation: Equation, x: Array, critical: Array) -> Array:
+def as_solution(equation: Equation, x: Array, critical: ArrayLike) -> Array:
     """The solution x of `equation`, with its derivative attached.
 
     A `critical` chain, of drift 1, is where two solutions cross. There is no derivative at that
     kink, so it is NaN.
     """
-    return x
+    return implicit(_derivative, x, (equation, critical))
 
 
-@as_solution.defjvp
-@kernel_settings
-def _as_solution_jvp(
-    primals: tuple[Equation, Array, Array], tangents: tuple[Equation, Array, Array]
-) -> tuple[Array, Array]:
-    # Calling ourselves makes x carry its derivative, which gives the higher orders.
-    equation, x = primals[0], as_solution(*primals)
-    _, change = jax.jvp(lambda equation: equation.evaluate(x), (equation,), tangents[:1])
-    fixed = lax.stop_gradient((equation, nan_unless(~primals[2], x)))
+def _derivative(x: Array, given: tuple[Equation, Array], along: Along) -> Array:
+    equation, critical = given
+    _, change = along(lambda given: given[0].evaluate(x))
+    fixed = lax.stop_gradient((equation, nan_unless(~critical, x)))
     # Only the higher derivatives run this form of the operator.
     _, slope = jax.linearize(lambda x: -equation.evaluate(x), x)
-    return x, lax.custom_linear_solve(
+    return lax.custom_linear_solve(
         slope,
         change,
         solve=lambda _, e: solve_linear(*fixed, e),

@@ -7,7 +7,7 @@ from jax.tree_util import register_static
 from jaxtyping import Array, Float
 
 from jaxmc.core.status import Status
-from jaxmc.equations.point import Log
+from jaxmc.equations.point import Tally
 from jaxmc.equations.problem import Problem
 
 
@@ -17,7 +17,7 @@ class Outcome(NamedTuple):
     x: Array
     residual: Float[Array, ""]
     status: Status
-    log: Log
+    log: Tally
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +36,6 @@ class Method:
     def __init_subclass__(cls) -> None:
         register_static(cls)
 
-    def run(self, problem: Problem, log: Log) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> Outcome:
         """Solve, without derivatives. An invalid problem must return at once."""
         raise NotImplementedError

@@ -11,7 +11,7 @@ from jaxmc.core.pytree import Pytree
 from jaxmc.equations.equation import Equation
 
 
-class Log(Pytree):
+class Tally(Pytree):
     """The work done so far and, for a history, every iterate with its residual."""
 
     steps: Any = np.int32(0)
@@ -20,19 +20,19 @@ class Log(Pytree):
     residuals: Float[Array, " steps"] | None = None
 
     @staticmethod
-    def with_room(length: int | None, like: Float[Array, " m"]) -> "Log":
+    def with_room(length: int | None, like: Float[Array, " m"]) -> "Tally":
         """An empty log that keeps `length` iterates, or none."""
         if length is None:
-            return Log()
+            return Tally()
         iterates = jnp.zeros((length, len(like), len(like)), like.dtype)
-        return Log(iterates=iterates, residuals=iterates[:, 0, 0])
+        return Tally(iterates=iterates, residuals=iterates[:, 0, 0])
 
-    def count(self, steps: Any = 0, factorizations: Any = 0) -> "Log":
+    def count(self, steps: Any = 0, factorizations: Any = 0) -> "Tally":
         """Add to the counts."""
         steps, factorizations = self.steps + steps, self.factorizations + factorizations
         return replace(self, steps=steps, factorizations=factorizations)
 
-    def record(self, equation: Equation, x: Array, residual: Array) -> "Log":
+    def record(self, equation: Equation, x: Array, residual: Array) -> "Tally":
         """Note the iterate that the latest step led to."""
         if self.iterates is None or self.residuals is None:
             return self
@@ -49,7 +49,7 @@ class Point(Pytree):
     f: Array
     residual: Float[Array, ""]  # the size of f, relative to x
     previous: Float[Array, ""]  # the residual one step earlier
-    log: Log
+    log: Tally
     shifted: Any = np.False_  # whether x is held to the shift identity
     solved: Any = np.False_
     uses: Any = np.int32(0)  # steps since the last factorisation
@@ -59,7 +59,7 @@ class Point(Pytree):
     hopeless: Any = np.False_
 
     @staticmethod
-    def unseen(x: Array, log: Log) -> "Point":
+    def unseen(x: Array, log: Tally) -> "Point":
         """A start. With f = 0 its first step has length 0, and so only evaluates it.
 
         That saves a second copy of the code of a step, which would be slow to compile.

@@ -21,7 +21,7 @@ from jaxmc.equations.attempts import GoodStartFirst, NewtonShamanskii
 from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
 from jaxmc.equations.implicit import as_solution
 from jaxmc.equations.method import Method
-from jaxmc.equations.point import Log
+from jaxmc.equations.point import Tally
 from jaxmc.equations.problem import Problem, Request
 from jaxmc.equations.solution import RECURRENCE, History, Solution
 from jaxmc.equations.survey import Survey, refuse_invalid
@@ -185,7 +185,7 @@ def _run(request: Request) -> _Report:
         request = replace(request, blocks=to_dense(request.blocks))
     problem = Problem.of(request)
     facts, equation, fixed = problem.facts, problem.equation, lax.stop_gradient(problem)
-    outcome = request.method.run(fixed, Log.with_room(request.history, like=fixed.scale))
+    outcome = request.method.run(fixed, Tally.with_room(request.history, like=fixed.scale))
 
     status = first_failure(facts.status, outcome.status)
     recurrence = _recurrence(facts, for_r=request.for_r)

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from jaxmc.files.cells import Kind, quote
 from jaxmc.files.disk import PathLike, decode, naming, read_bytes
-from jaxmc.files.layouts import arrange
+from jaxmc.files.layouts import Layout, arrange
 from jaxmc.files.numerals import plain_numbers
 from jaxmc.files.table import extent, find_table
 from jaxmc.files.variables import is_matlab, matlab_variables, numpy_variables
-from jaxmc.queues.levels.padding import Layout
 
 # Three times the entries of eleven blocks of order 1,000, which need about 4 GB to solve.
 MAX_ENTRIES = 2**25

@@ -15,7 +15,8 @@ from jaxmc.core.kernels import kernel
 from jaxmc.core.status import is_traced, nan_unless
 from jaxmc.fitting.exponentials import windows
 from jaxmc.linalg.exponential import evolve
-from jaxmc.processes import MAP, PhaseType, normalized
+from jaxmc.processes import MAP, PhaseType
+from jaxmc.processes.law import normalized
 
 # Times whose exponentials are held at once. This bounds the memory, and stays in the cache.
 _CHUNK = 512

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxmc.core.arrays import whole_number
-from jaxmc.processes import MAP, PhaseType, exponential, poisson
+from jaxmc.processes import MAP, PhaseType, poisson
 from jaxmc.processes.measured import as_times
+from jaxmc.processes.phase_type import exponential
 from jaxmc.queues import Queue
 from jaxmc.queues.table import model_of
 from jaxmc.simulation.replay import Service, as_loads, replay, require_service

@@ -69,9 +69,9 @@ def evolve(
     norm = lax.stop_gradient(jnp.abs(generator).sum(1).max())
     # A power of 2, so that splitting t commits no rounding error.
     h = _STEP_NORM * binary.power_of_two(-binary.exponent(norm), dtype)
-    ticks = lax.stop_gradient(t) / h
-    beyond = ticks >= 2.0**_LEVELS
-    steps = jnp.where(beyond, 2.0 ** (_LEVELS - 1), jnp.floor(ticks))
+    count = lax.stop_gradient(t) / h
+    beyond = count >= 2.0**_LEVELS
+    steps = jnp.where(beyond, 2.0 ** (_LEVELS - 1), jnp.floor(count))
     rest = jnp.where(beyond, 0, t) / h - jnp.where(beyond, 0, steps)
 
     # The rows of exp(T h) ride on top of the vectors, so one product serves both.
@@ -84,7 +84,7 @@ def evolve(
 
     # Past the last level, all that can still be told is that the mass has gone, and how fast.
     gone = jnp.exp(log_scale) == 0
-    log_scale = jnp.where(beyond, lax.stop_gradient(log_scale * ticks / steps), log_scale)
+    log_scale = jnp.where(beyond, lax.stop_gradient(log_scale * count / steps), log_scale)
     spoil = jnp.where((t >= 0) & (gone | ~beyond), 1, jnp.nan).astype(dtype)
     return Evolution(
         (scaled * spoil[:, None]).reshape(*shape, m),

@@ -177,3 +177,8 @@ def _exchange(work: Array, k: Array, row: Array, pivot: Array) -> Array:
     row = jnp.where(in_column, 1, row) * (1 / pivot)
     column = lax.dynamic_slice_in_dim(work, k, 1, -1)
     return jnp.where(in_row, row, jnp.where(in_column, 0, work) - column * row)
+
+
+def off_diagonal(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """The matrix with 0 on its diagonal."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), 0, matrix)

@@ -1,4 +1,4 @@
-"""A conditional that stays a conditional under `vmap`."""
+"""Conditionals and loops that `vmap` and reverse mode handle well."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,17 +9,17 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-Value = TypeVar("Value")
+State = TypeVar("State")
 
 
-def when(condition: ArrayLike, update: Callable[[Value], Value], value: Value) -> Value:
+def when(condition: ArrayLike, update: Callable[[State], State], value: State) -> State:
     """`update(value)` if `condition` holds, else `value`.
 
     A batched `lax.cond` always runs both branches. This one runs `update` only if some member
     of the batch needs it. A loop of at most one turn would not do: XLA hoists work out of it.
     """
 
-    def branch(old: Value) -> Value:
+    def branch(old: State) -> State:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), update(old), old)
 
     return lax.cond(_in_any_member(jnp.asarray(condition)), branch, lambda old: old, value)
@@ -33,3 +33,26 @@ def _in_any_member(condition: Array) -> Array:
 @_in_any_member.def_vmap
 def _over_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
     return _in_any_member(condition.any()), False
+
+
+def bounded_while(
+    unfinished: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    bounds: tuple[int, ...],
+) -> State:
+    """Apply `step` while any entry of `unfinished` holds, at most prod(bounds) times.
+
+    It is a nest of scans that skip their bodies once the work is done, so the idle time and the
+    memory of reverse mode grow with sum(bounds). With no bounds it is one step.
+    """
+    if not bounds:
+        return step(state)
+    inner = jax.checkpoint(
+        lambda state: bounded_while(unfinished, step, state, bounds[1:]), prevent_cse=False
+    )
+
+    def step_or_skip(state: State, _: None) -> tuple[State, None]:
+        return when(unfinished(lax.stop_gradient(state)).any(), inner, state), None
+
+    return lax.scan(step_or_skip, state, length=bounds[0])[0]

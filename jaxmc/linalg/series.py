@@ -1,6 +1,7 @@
 """Matrix polynomials with matrix coefficients on the left: sum_i A_i X^i."""
 
 import functools
+import math
 import operator
 from typing import Any
 
@@ -121,3 +122,42 @@ def at_nodes(coefficients: Float[Array, "n p q"], nodes: np.ndarray) -> Float[Ar
     """sum_j coefficients[j] z^j, at each scalar node z."""
     powers = np.vander(nodes, len(coefficients), increasing=True)
     return jnp.tensordot(powers.astype(coefficients.dtype), coefficients, 1)
+
+
+def lengthened(stack: Array, length: int) -> Array:
+    """`stack` with enough zeros after it to have at least this length."""
+    return jnp.pad(stack, [(0, max(length - len(stack), 0))] + [(0, 0)] * (stack.ndim - 1))
+
+
+def horner(coefficients: Array, z: Array) -> Array:
+    """The sum of coefficients[j] z^j, at a scalar z."""
+    last = coefficients[-1].astype(jnp.result_type(coefficients, z))
+    if len(coefficients) == 1:
+        return last
+    total, _ = lax.scan(lambda x, c: (c + z * x, None), last, coefficients[:-1], reverse=True)
+    return total
+
+
+def power_sums(weights: Float[Array, "r terms"], P: Float[Array, "m m"]) -> Float[Array, "r m m"]:
+    """The sum of w_n P^n for each row w, in 2 sqrt(terms) products (Paterson and Stockmeyer)."""
+    chunks, eye = square_chunks(weights.T), jnp.eye(len(P), dtype=P.dtype)
+    leap, powers = lax.scan(lambda power, _: (product(power, P), power), eye, chunks[0])
+
+    def add_chunk(total: Array, chunk: Array) -> tuple[Array, None]:
+        return product(total, leap) + jnp.tensordot(chunk, powers, (0, 0)), None
+
+    nothing = jnp.zeros((len(weights), *P.shape), P.dtype)
+    return lax.scan(add_chunk, nothing, chunks, reverse=True)[0]
+
+
+def square_chunks(series: Array) -> Array:
+    """The series in about as many chunks as each has terms, with zeros after its end."""
+    size = math.isqrt(len(series))
+    padded = lengthened(series, size * math.ceil(len(series) / size))
+    return padded.reshape(-1, size, *series.shape[1:])
+
+
+def shifted(v: Array, count: int, *, axis: int) -> Array:
+    """Entry i is v[i - count] along `axis`, or 0 if there is none."""
+    edges = [(count, -count, 0) if i == axis else (0, 0, 0) for i in range(v.ndim)]
+    return lax.pad(v, jnp.zeros((), v.dtype), edges)

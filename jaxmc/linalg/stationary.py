@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from jaxmc.core.arrays import kernel_settings
+from jaxmc.core.implicit import Along, implicit
 from jaxmc.linalg.inverse import sojourn_times, with_diagonal
 
 
@@ -42,21 +42,16 @@ def stationary_vector(rates: Float[Array, "m m"]) -> Float[Array, " m"]:
     return as_stationary(rates, jnp.where(closed_classes(limit) == 1, limit[0], jnp.nan))
 
 
-@jax.custom_jvp
 def as_stationary(rates: Float[Array, "m m"], row: Float[Array, " m"]) -> Float[Array, " m"]:
     """A row of the limiting matrix, with the derivative of a stationary vector attached."""
-    return row / row.sum()
+    return implicit(_derivative, row / row.sum(), rates)
 
 
-@as_stationary.defjvp
-@kernel_settings
-def _as_stationary_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _derivative(p: Array, rates: Array, along: Along) -> Array:
     """Solve dp Q = -p dQ. An exit from the likeliest state makes Q invertible."""
-    rates, p = primals[0], as_stationary(*primals)
-    fastest = jax.lax.stop_gradient(jnp.abs(with_diagonal(rates)).max())
+    Q, dQ = along(with_diagonal)
+    fastest = jax.lax.stop_gradient(jnp.abs(Q).max())
     exits = jnp.where(jnp.arange(len(p)) == jnp.argmax(p), 1, vanishing_rate(p.dtype))
     exits = exits.astype(p.dtype) * jnp.where(fastest > 0, fastest, 1)
-    change = p @ with_diagonal(tangents[0]) @ sojourn_times(rates, exits)
-    return p, change - change.sum() * p
+    change = p @ dQ @ sojourn_times(rates, exits)
+    return change - change.sum() * p

@@ -14,7 +14,7 @@ from jaxmc.core.kernels import kernel
 from jaxmc.core.status import Status, UnstableError, is_traced
 from jaxmc.processes.law import Law
 from jaxmc.queues import Queue, QueueResult
-from jaxmc.queues.kendall import letter
+from jaxmc.queues.station import letter
 
 # Under a trace every probe costs as much as the bound, and this one takes about a millisecond.
 _TRACED_BOUND = 1024

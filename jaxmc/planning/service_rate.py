@@ -16,9 +16,9 @@ from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import ConvergenceError, is_traced, nan_unless
 from jaxmc.optimize.root import Search, search_eagerly, search_in_loop
-from jaxmc.processes import exponential
 from jaxmc.processes.discrete import DiscretePhaseType, SlotLaw
 from jaxmc.processes.law import Continuous, Law
+from jaxmc.processes.phase_type import exponential
 from jaxmc.queues import Queue, QueueResult
 from jaxmc.queues.table import model_of
 from jaxmc.simulation.replay import require_service

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.fitting import Fit
 from jaxmc.fitting.data import require_variation
-from jaxmc.plots.canvas import DASHES, finish, labelled, new_axes, plain
+from jaxmc.plots.canvas import DASHES, Axes, finish, labelled, new_axes, plain
 from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
 

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.chains.distribution import Distribution
+from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.time import FluidLevel, TimeDistribution
 from jaxmc.plots.canvas import (
     DASHES,
+    Axes,
     count_in_whole_numbers,
     finish,
     labelled,
@@ -17,7 +19,6 @@ from jaxmc.plots.canvas import (
 )
 from jaxmc.processes import Deterministic
 from jaxmc.processes.law import Law
-from jaxmc.queues import TimeDistribution
 from jaxmc.simulation.observed import Observed
 
 # Enough for a smooth curve across one panel.
@@ -107,7 +108,7 @@ def tail(laws: Any, *, down_to: float = 1e-6, ax: Axes | None = None) -> Axes:
 def _checked(laws: Any, name: str, probability: float) -> tuple[dict[str, Any], _Quantity]:
     if not 0 < probability < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {probability}")
-    laws = labelled(laws, Distribution | Law | Observed, "a distribution, such as result.wait")
+    laws = labelled(laws, Distribution | Observed, "a distribution, such as result.wait")
     for label, law in laws.items():
         require_solved(label, law)
     first, *others = sorted({_kind(law) for law in laws.values()})
@@ -121,7 +122,7 @@ def _kind(law: Any) -> str:
         return law.kind
     if not isinstance(law, Law | TimeDistribution):
         return "number"
-    if getattr(law, "_is_level", False):
+    if isinstance(law, FluidLevel):
         return "level"
     return "slots" if hasattr(law, "pmf") else "time"
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmc.core.arrays import as_real
-from jaxmc.plots.canvas import DASHES, finish, labelled, new_axes, plain
-from jaxmc.processes import exponential
+from jaxmc.plots.canvas import DASHES, Axes, finish, labelled, new_axes, plain
 from jaxmc.processes.law import Law
+from jaxmc.processes.phase_type import exponential
 from jaxmc.queues import Queue
 from jaxmc.simulation.replay import Replay, as_loads
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmc.planning.plan.records import Plan, Schedule, Waits
-from jaxmc.plots.canvas import count_in_whole_numbers, finish, new_axes, plain
+from jaxmc.plots.canvas import Axes, count_in_whole_numbers, finish, new_axes, plain
 
 # More bars, or longer names, would crowd a panel.
 _MOST_CLASSES, _LONGEST_NAME = 12, 24

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc.core.arrays import epsilon
 from jaxmc.equations import History
-from jaxmc.plots.canvas import count_in_whole_numbers, finish, labelled, new_axes, plain
+from jaxmc.plots.canvas import Axes, count_in_whole_numbers, finish, labelled, new_axes, plain
 
 _MARKERS = "os^vD"
 

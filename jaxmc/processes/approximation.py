@@ -5,6 +5,7 @@ For given stages, the best chances of leaving after each solve a convex problem,
 (EM) steps on a histogram of the law. A search over the span of the stages does the rest.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,18 +15,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.arrays import epsilon, sum_tolerance
+from jaxmc.distributions.base import Curves
 from jaxmc.linalg.exponential import evolve
-from jaxmc.processes.law import Law
 
 # The search costs some thousands of products of this order, which is a few seconds.
 MOST_PHASES = 200
-# The candidates: the slowest stage over the fastest, and the slowest over variance / mean.
+# The candidates: the mean of the slowest stage over that of the fastest, and over variance / mean.
 _SPANS = 2.0 ** np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 19, 24])
 _SLOWEST = 2.0 ** np.arange(-5, 4.5, 0.5)
 # The edges of the histogram, in standard deviations of log X. They are densest in the middle.
 _EDGES = np.sinh(np.linspace(-3, 2.6, 64))
 # More steps change the distribution function by less than the choice between candidates does.
-_STEPS, _CORRECTIONS = 200, 10
+_STEPS = 200
+# These last steps only correct the mean and the variance.
+_CORRECTIONS = 10
 
 
 class Stages(NamedTuple):
@@ -36,13 +39,15 @@ class Stages(NamedTuple):
     distance: Float[Array, ""]
 
 
-def closest_stages(law: Law, order: int) -> tuple[Stages, Bool[Array, ""]]:
-    """The best candidate for a law of mean 1, and whether it has that law's variance."""
-    scv = jnp.maximum(law._var(), 1 / order)
-    edges = jnp.exp(jnp.sqrt(jnp.log1p(scv)) * _EDGES.astype(law.dtype))
-    cdf, sf, _ = law._curves(edges)
-    target = _Target(edges, _histogram(cdf, sf), scv)
-    spans, slowest = jnp.asarray(_SPANS, law.dtype), jnp.asarray(_SLOWEST, law.dtype)
+def closest_stages(
+    curves: Callable[[Array], Curves], scv: Array, order: int
+) -> tuple[Stages, Bool[Array, ""]]:
+    """The best candidate for a law of mean 1, and whether it has that law's variance, `scv`."""
+    scv = jnp.maximum(scv, 1 / order)
+    edges = jnp.exp(jnp.sqrt(jnp.log1p(scv)) * _EDGES.astype(scv.dtype))
+    cdf, sf, _ = curves(edges)
+    target = _Histogram(edges, _histogram(cdf, sf), scv)
+    spans, slowest = jnp.asarray(_SPANS, scv.dtype), jnp.asarray(_SLOWEST, scv.dtype)
 
     def distances(span: Array) -> Array:
         fixed = lax.stop_gradient(target)
@@ -56,7 +61,7 @@ def closest_stages(law: Law, order: int) -> tuple[Stages, Bool[Array, ""]]:
     return _fit(target, spans[row], slowest[column], order), is_found
 
 
-class _Target(NamedTuple):
+class _Histogram(NamedTuple):
     edges: Float[Array, " edges"]
     shares: Float[Array, " edges+1"]
     scv: Float[Array, ""]
@@ -69,7 +74,7 @@ def _histogram(cdf: Array, sf: Array) -> Array:
     return jnp.maximum(jnp.where(cdf[1:] < 0.5, cdf[1:] - cdf[:-1], sf[:-1] - sf[1:]), 0)
 
 
-def _fit(target: _Target, span: Array, slowest: Array, order: int) -> Stages:
+def _fit(target: _Histogram, span: Array, slowest: Array, order: int) -> Stages:
     """Branch j is the sum of stages 0 to j, and `weights` are the chances of the branches."""
     dtype, eps = span.dtype, epsilon(span.dtype)
     shape = span ** jnp.linspace(-1, 0, order, dtype=dtype)

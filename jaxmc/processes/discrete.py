@@ -1,11 +1,12 @@
 """Laws and arrival processes whose time counts slots.
 
 Less the identity, their matrices are those of a process in continuous time with the same jumps
-and the same mean stay in each phase. What depends on no more than that is taken from there.
+and the same mean stay in each phase. The mean, the phases and the covariances are the same for
+both.
 """
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +19,19 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon, namespace, sum_tolerance
 from jaxmc.core.kernels import kernel
 from jaxmc.core.status import is_traced
+from jaxmc.distributions.base import Curves, measure
+from jaxmc.distributions.lattice import DenseSlots
 from jaxmc.linalg import sojourn_times, with_diagonal
-from jaxmc.linalg.steps import DenseSteps
 from jaxmc.processes.arrivals import MAP
-from jaxmc.processes.law import Curves, Law, log_complement
-from jaxmc.processes.normalizing import balanced, probabilities, sub_generator
-from jaxmc.processes.paths import jumps_to, require_steady_arrivals
-from jaxmc.processes.process import measure
+from jaxmc.processes.generators import (
+    balanced,
+    probabilities,
+    require_exit,
+    require_steady_arrivals,
+    sub_generator,
+)
+from jaxmc.processes.law import Law, log_complement
+from jaxmc.processes.phase_type import start_and_matrix
 from jaxmc.processes.sampling import simulate
 
 # Probabilities that should sum to 1 miss it by at most this many roundings.
@@ -43,7 +50,7 @@ class SlotLaw(Law):
 
     def pmf(self, k: ArrayLike) -> Float[Array, "..."]:
         """P(X = k)."""
-        return _pmf(self, self._real(k, "k"))
+        return self._curve_at(k, "pdf")
 
     def with_mean(self, mean: ArrayLike) -> Self:
         """The law with this mean in which the chance of every jump is scaled by one factor."""
@@ -61,24 +68,24 @@ class SlotLaw(Law):
         """The phase after a typical event."""
         raise NotImplementedError
 
-    def _steps(self) -> DenseSteps:
+    def _slots(self) -> DenseSlots:
         stays, events = self._blocks()
-        return DenseSteps(jnp.zeros((), self.dtype), self._start(), stays, events.sum(1))
+        return DenseSlots(jnp.zeros((), self.dtype), self._start(), stays, events.sum(1))
 
     def _moments(self, highest: int) -> Array:
-        return self._steps().moments(highest)
+        return self._slots().moments(highest)
 
     def _var(self) -> Array:
-        return jnp.maximum(super()._var(), 0)
+        return self._slots().var()
 
     def _curves(self, t: Array) -> Curves:
-        return Curves(*self._steps().curves(t))
+        return self._slots().curves(t)
 
     def _log_curve(self, t: Array, density: bool) -> Array:
-        return log_complement(self._curves(t).cdf, self._steps().log_sf(t))
+        return log_complement(self._curves(t).cdf, self._slots().log_sf(t))
 
     def _quantile(self, q: Array, upper: bool) -> Array:
-        return self._steps().quantile(q, upper=upper)
+        return self._slots().quantile(q, upper=upper)
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return simulate(key, self._start(), self._blocks(), self.status.ok, shape, slotted=True)[0]
@@ -106,20 +113,12 @@ class DiscretePhaseType(SlotLaw):
     alpha: Float[Array, " m"]
     T: Float[Array, "m m"]
 
-    _kendall: ClassVar[str] = "DPH"
-
     def __init__(self, alpha: Any, T: Any) -> None:
-        alpha, T = checks.real_arrays(alpha=alpha, T=T)
-        m = checks.order_of("T", T, 2)
-        # MATLAB has no vectors, so its users bring a row.
-        alpha = alpha[0] if alpha.shape == (1, m) else alpha
-        checks.require_shape(
-            "alpha", alpha, (m,), f"a vector of {m} entries, one for each row of T"
-        )
-        alpha, T = fields = checks.guard(_law_rules, alpha, T)
+        alpha, T = start_and_matrix(alpha, T)
+        fields = checks.guard(_law_rules, alpha, T)
         if not is_traced(fields):
-            _require_exit(np.asarray(T))
-        self._set(alpha=alpha, T=T)
+            require_exit(T > 0, 1 - T.sum(1) > _ROUNDINGS * epsilon(T.dtype), row_sum=1)
+        self._set(alpha=fields[0], T=fields[1])
 
     @property
     def exits(self) -> Float[Array, " m"]:
@@ -159,8 +158,6 @@ class DiscreteMAP(SlotLaw):
 
     D0: Float[Array, "m m"]
     D1: Float[Array, "m m"]
-
-    _kendall: ClassVar[str] = "DMAP"
 
     def __init__(self, D0: Any, D1: Any) -> None:
         D0, D1 = checks.real_arrays(D0=D0, D1=D1)
@@ -217,11 +214,6 @@ _continuous = measure(DiscreteMAP._continuous)
 
 
 @measure
-def _pmf(law: SlotLaw, k: Array) -> Array:
-    return law._steps().curves(k)[2]
-
-
-@measure
 def _in_slots(process: DiscreteMAP, correlations: Array, lag: Array) -> Array:
     """In continuous time the covariances are the same, and the variance is larger by the mean."""
     return jnp.where(lag == 0, 1, correlations * (1 + process._mean() / process._var()))
@@ -271,12 +263,3 @@ def _process_rules(D0: Any, D1: Any) -> Iterator[checks.Rule]:
             "one slot, so divide the row by its sum if that is rounding"
         ),
     )
-
-
-def _require_exit(T: np.ndarray) -> None:
-    stuck = jumps_to(T > 0, 1 - T.sum(1) > _ROUNDINGS * epsilon(T.dtype)) < 0
-    if stuck.any():
-        raise ValueError(
-            f"phase {stuck.argmax()} of T has no path to an exit, so the time would be infinite; "
-            "a phase exits when its row of T sums to less than 1"
-        )

@@ -1,7 +1,8 @@
 """What a queue asks of a law that is not phase-type.
 
-It asks how many ticks of a Poisson clock fall within the time X, and for the Laplace transform of
-X. Most laws answer the first with nodes and weights, which make the count a mixture of Poissons.
+It asks for the Laplace transform of the time X, and for its uniformisation weights: the chances
+that a Poisson process of rate 1 has 0, 1, 2, ... events within X. Most laws give quadrature nodes,
+which make those weights a mixture of Poisson laws.
 """
 
 import math
@@ -15,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon
-from jaxmc.processes.law import Continuous, Curves, Law, log_complement
+from jaxmc.processes.law import Law
 from jaxmc.processes.special import log_fall, log_peak
 
 # Poisson probabilities that are computed at once. This bounds the memory to some 100 MB.
@@ -25,12 +26,12 @@ _AT_ONCE = 2**20
 class General(Law):
     """A law of any shape, which a queue can take as its service or as renewal arrivals."""
 
-    # The length of the series of ticks where a trace hides the parameters.
+    # How many uniformisation weights to keep where a trace hides the parameters.
     _USUAL_TERMS: ClassVar[int] = 256
 
     def _reach(self, depth: float) -> Any:
         """A time that X exceeds with a chance below exp(-depth). In NumPy if the fields are."""
-        raise NotImplementedError
+        return self._support()[1]
 
     def _complement(self, s: Complex[Array, " n"]) -> Complex[Array, " n"]:
         """1 - E[exp(-s X)] for Re s > 0, with relative accuracy where s is small."""
@@ -40,15 +41,23 @@ class General(Law):
         """Times and weights that integrate the Poisson probabilities of counts below `terms`."""
         raise NotImplementedError
 
+    def _support(self) -> tuple[Array | float, Array | float]:
+        """The least and the greatest time."""
+        return 0.0, math.inf
+
     def _atom(self) -> Array | float:
-        """P(X = 0)."""
+        """The probability of the least time."""
         return 0.0
+
+    def _mean_excess(self, t: Float[Array, " n"]) -> Float[Array, " n"]:
+        """E[max(X - t, 0)] for t so far out that it is lost in the rounding of the mean."""
+        return jnp.zeros_like(t)
 
     def _is_heavy(self) -> Array | bool:
         """Whether the tail is heavier than every exponential one."""
         return False
 
-    def _ticks(self, terms: int) -> Float[Array, " terms"]:
+    def _poisson_weights(self, terms: int) -> Float[Array, " terms"]:
         """The probabilities E[X^n exp(-X) / n!]. The last stands for that count or more."""
         return completed(_poisson_mixture(*self._nodes(terms), terms))
 
@@ -77,55 +86,16 @@ class Parametric(General):
         return checks.verdict(self._rules(*(getattr(self, name) for name in self._RULES))).ok
 
 
-class Unbounded(Parametric, Continuous):
-    """A law with a positive density at all positive times."""
-
-    def _logs(self, t: Array) -> Curves:
-        """The logarithms of the curves, for 0 < t < inf."""
-        raise NotImplementedError
-
-    def _density_at_zero(self) -> Array | float:
-        raise NotImplementedError
-
-    def _logs_anywhere(self, t: Array) -> Curves:
-        inside, early = (t > 0) & (t < jnp.inf), t <= 0
-        cdf, sf, pdf = self._logs(jnp.where(inside, t, 1))
-        first = jnp.log(lax.stop_gradient(jnp.asarray(self._density_at_zero(), t.dtype)))
-        return Curves(
-            cdf=jnp.where(inside, cdf, jnp.where(early, -jnp.inf, 0)),
-            sf=jnp.where(inside, sf, jnp.where(early, 0, -jnp.inf)),
-            pdf=jnp.where(inside, pdf, jnp.where(t == 0, first, -jnp.inf)),
-        )
-
-    def _curves(self, t: Array) -> Curves:
-        return Curves(*map(jnp.exp, self._logs_anywhere(t)))
-
-    def _log_curve(self, t: Array, density: bool) -> Array:
-        cdf, sf, pdf = self._logs_anywhere(t)
-        return pdf if density else log_complement(jnp.exp(cdf), sf)
-
-
-def both_tails(log_tail: Array, upper: Array) -> dict[str, Array]:
-    """The logarithms of `cdf` and `sf`, from that of `sf` where `upper` and of `cdf` elsewhere."""
-    other = jnp.log1p(-jnp.exp(log_tail))
-    return {"cdf": jnp.where(upper, other, log_tail), "sf": jnp.where(upper, log_tail, other)}
-
-
-def power_at_zero(shape: Array, scale: Array) -> Array:
-    """The limit at 0 of a density that goes as (t / scale)^(shape - 1) / scale."""
-    return jnp.where(shape < 1, jnp.inf, jnp.where(shape == 1, 1 / scale, 0))
-
-
 def margin(terms: int) -> int:
     """How far from its mean a Poisson count near `terms` strays with a chance of 1e-22."""
     return 10 * math.isqrt(terms) + 32
 
 
-def completed(ticks: Float[Array, " terms"]) -> Float[Array, " terms"]:
+def completed(weights: Float[Array, " terms"]) -> Float[Array, " terms"]:
     """Probabilities that sum to 1, from accurate ones and a rough last one."""
-    is_large = ~(ticks[-1] < epsilon(ticks.dtype) ** 0.5)
-    ticks = jnp.append(ticks[:-1], jnp.where(is_large, 1 - ticks[:-1].sum(), ticks[-1]))
-    return ticks / ticks.sum()
+    is_large = ~(weights[-1] < epsilon(weights.dtype) ** 0.5)
+    weights = jnp.append(weights[:-1], jnp.where(is_large, 1 - weights[:-1].sum(), weights[-1]))
+    return weights / weights.sum()
 
 
 def _poisson_mixture(times: Array, weights: Array, terms: int) -> Float[Array, " terms"]:

@@ -1,31 +1,54 @@
-"""What every law of a random time offers, under the names of `scipy.stats`."""
+"""What all laws and arrival processes share: how they are read, checked, sampled and shown."""
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxmc.core import checks
-from jaxmc.core.arrays import as_orders, as_real, namespace
-from jaxmc.processes.process import Process, measure
+from jaxmc.core.kernels import kernel
+from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
+from jaxmc.distributions.base import Distribution, measure
 from jaxmc.processes.sampling import sample_shape
 
-
-class Curves(NamedTuple):
-    """A law at some times. Each entry has relative accuracy where it is small."""
-
-    cdf: Array
-    sf: Array
-    pdf: Array
+Tree = TypeVar("Tree")
 
 
-class Law(Process):
+class Law(Distribution):
     """A random time: a service, or the interval between two arrivals.
 
-    A subclass defines the methods under "What a law defines". They run inside a `measure`.
+    A constructor checks its parameters. A law that JAX has rebuilt, as an optimiser's step does,
+    has met no constructor, so every measure reads a law as its `normalized()` form.
     """
+
+    @property
+    def status(self) -> Status:
+        """Whether the parameters are valid. Those that are not make every measure NaN."""
+        return _status(self, is_trusted=self._is_trusted)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of the parameters, and so of every measure."""
+        return jnp.result_type(*jax.tree.leaves(self))
+
+    def normalized(self) -> Self:
+        """The same process, with the fields that it is read as having after an optimiser's step.
+
+        The diagonal of `D0` follows from the other rates, `alpha` is divided by its sum, and an
+        entry that has been stepped a little below 0 is 0. Only code that reads the fields needs
+        this.
+
+        Example:
+            >>> stepped = jax.tree.map(lambda x: x + 0.5, jaxmc.poisson(2.0))
+            >>> stepped.normalized()
+            MAP(D0=[[-2.5]], D1=[[2.5]])
+        """
+        return _normalized(self)
 
     @property
     @measure
@@ -33,55 +56,14 @@ class Law(Process):
         """Events in unit time, when they follow each other without a break."""
         return self._rate()
 
-    def moment(self, k: ArrayLike) -> Float[Array, "..."]:
-        """The raw moment E[X^k], for whole numbers k that are not traced."""
-        orders = as_orders(k)
-        return _moment(self, orders.astype(np.int32), highest=max(int(orders.max()), 2))
-
-    @measure
-    def mean(self) -> Float[Array, ""]:
-        """E[X]."""
-        return self._mean()
-
-    @measure
-    def var(self) -> Float[Array, ""]:
-        """The variance."""
-        return self._var()
-
-    @measure
-    def std(self) -> Float[Array, ""]:
-        """The standard deviation."""
-        var = self._var()
-        return jnp.where(var == 0, 0, jnp.sqrt(jnp.where(var == 0, 1, var)))
-
     @measure
     def scv(self) -> Float[Array, ""]:
         """The squared coefficient of variation, var / mean^2. It is 1 for an exponential law."""
         return self._var() / self._mean() ** 2
 
-    def cdf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """P(X <= t), with relative accuracy where it is small."""
-        return _curve(self, self._real(t), name="cdf")
-
-    def sf(self, t: ArrayLike) -> Float[Array, "..."]:
-        """P(X > t), with relative accuracy where it is small."""
-        return _curve(self, self._real(t), name="sf")
-
     def logsf(self, t: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `sf`, also where that underflows."""
-        return _logarithm(self, self._real(t), density=False)
-
-    def median(self) -> Float[Array, ""]:
-        """The quantile at 1/2."""
-        return self.ppf(0.5)
-
-    def ppf(self, q: ArrayLike) -> Float[Array, "..."]:
-        """The least t with P(X <= t) >= q."""
-        return _quantile(self, self._probability(q), upper=False)
-
-    def isf(self, q: ArrayLike) -> Float[Array, "..."]:
-        """The least t with P(X > t) <= q. Unlike `ppf(1 - q)`, it resolves any tiny q."""
-        return _quantile(self, self._probability(q), upper=True)
+        return _logarithm(self, self._real(t, "t"), density=False)
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "..."]:
         """Independent draws of a law, or successive intervals of one stationary path."""
@@ -95,16 +77,15 @@ class Law(Process):
         """The same law on a clock that runs at the speed which gives this `rate`."""
         return _with_rate(self, checks.scalar("rate", rate, checks.positive))
 
-    # What a law defines.
+    def __repr__(self) -> str:
+        fields = [_show(name, x) for name, x in vars(self).items() if name != "_is_trusted"]
+        line = f"{type(self).__name__}({', '.join(fields)})"
+        if "\n" not in line:
+            return line
+        lines = "".join(f"{field},\n" for field in fields).splitlines()
+        return "\n    ".join([f"{type(self).__name__}(", *lines]) + "\n)"
 
-    def _moments(self, highest: int) -> Float[Array, " highest+1"]:
-        raise NotImplementedError
-
-    def _curves(self, t: Array) -> Curves:
-        raise NotImplementedError
-
-    def _quantile(self, q: Array, upper: bool) -> Array:
-        raise NotImplementedError
+    # What a law defines, besides the methods of any `Distribution`.
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         raise NotImplementedError
@@ -113,30 +94,51 @@ class Law(Process):
         """The law of `factor` times X."""
         raise NotImplementedError
 
-    # What a law may know a better way to.
+    # What a law may know better.
 
-    def _mean(self) -> Array:
-        return self._moments(1)[1]
+    def _normalized(self) -> Self:
+        """The work of `normalized`. Fields that stand for no process turn to NaN."""
+        return self
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        """Whether a process that has been normalized is valid."""
+        return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(self)]).all()
 
     def _rate(self) -> Array:
         return 1 / self._mean()
-
-    def _var(self) -> Array:
-        _, first, second = self._moments(2)
-        return jnp.where(second == jnp.inf, second, second - first * first)
 
     def _log_curve(self, t: Array, density: bool) -> Array:
         cdf, sf, pdf = self._curves(t)
         return jnp.log(pdf) if density else log_complement(cdf, jnp.log(sf))
 
-    def _real(self, value: ArrayLike, name: str = "t") -> Array:
-        return as_real(value, name).astype(self.dtype)
+    # How the measures reach those.
 
-    def _probability(self, q: ArrayLike) -> Array:
-        q = self._real(q, "q")
-        demand = "it must be a probability: write the 99th percentile as 0.99"
-        checks.require(lambda name, q: checks.entry_rule(name, q, (q >= 0) & (q <= 1), demand), q=q)
-        return namespace(q).asarray(q)
+    def _unless_failed(self, function: Callable[[Self], Any]) -> Any:
+        law = trusted(self)
+        return nan_unless(_is_valid(law), function(law))
+
+    def _probability(self, q: ArrayLike, *, upper: bool) -> Array:
+        q = super()._probability(q, upper=upper)
+        checks.require(checks.finite, q=q)
+        return q
+
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        """The process with these fields, for a caller that knows them to fit together."""
+        process = object.__new__(cls)
+        process._set(**fields)
+        return process
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with these fields changed, and no check."""
+        return self._unchecked(**vars(self) | fields)
+
+    def _require_single(self, field: Array, ndim: int = 2) -> None:
+        if field.ndim != ndim:
+            raise ValueError(
+                f"this {type(self).__name__} holds a batch of models, of shape "
+                f"{field.shape[: field.ndim - ndim]}; use it under jax.vmap"
+            )
 
 
 class Continuous(Law):
@@ -144,11 +146,11 @@ class Continuous(Law):
 
     def pdf(self, t: ArrayLike) -> Float[Array, "..."]:
         """The density."""
-        return _curve(self, self._real(t), name="pdf")
+        return self._curve_at(t, "pdf")
 
     def logpdf(self, t: ArrayLike) -> Float[Array, "..."]:
         """The logarithm of `pdf`, also where that underflows."""
-        return _logarithm(self, self._real(t), density=True)
+        return _logarithm(self, self._real(t, "t"), density=True)
 
 
 def log_complement(p: Array, otherwise: Array) -> Array:
@@ -156,24 +158,48 @@ def log_complement(p: Array, otherwise: Array) -> Array:
     return jnp.where(p < 0.5, jnp.log1p(-jnp.where(p < 0.5, p, 0)), otherwise)
 
 
-@measure
-def _moment(law: Law, orders: Any, *, highest: int) -> Array:
-    return law._moments(highest)[orders]
+def normalized(tree: Tree) -> Tree:
+    """`tree` with every process in it normalized. A kernel that reads fields starts with this."""
+    return _map_processes(_normalized, tree)
 
 
-@measure
-def _curve(law: Law, t: Array, *, name: str) -> Array:
-    return jnp.where(jnp.isnan(t), t, getattr(law._curves(t), name))
+def trusted(tree: Tree) -> Tree:
+    """As `normalized`, for a kernel that looks at each `status` itself.
+
+    The measures of these processes skip their checks, which keeps the program small.
+    """
+    return _map_processes(lambda process: _normalized(process)._with(_is_trusted=True), tree)
+
+
+def _map_processes(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    def is_process(node: Any) -> bool:
+        return isinstance(node, Law)
+
+    def apply(node: Any) -> Any:
+        return function(node) if is_process(node) and not node._is_trusted else node
+
+    return jax.tree.map(apply, tree, is_leaf=is_process)
+
+
+@kernel
+def _normalized(process: Any) -> Any:
+    return process._normalized()
+
+
+@kernel
+def _is_valid(process: Law) -> Bool[Array, ""]:
+    return lax.stop_gradient(process)._is_valid()
+
+
+@kernel
+def _status(process: Law, *, is_trusted: bool) -> Status:
+    process = process if is_trusted else _normalized(process)
+    return first_failure((_is_valid(process), Status.INVALID_PROCESS))
 
 
 @measure
 def _logarithm(law: Law, t: Array, *, density: bool) -> Array:
     return jnp.where(jnp.isnan(t), t, law._log_curve(t, density))
-
-
-@measure
-def _quantile(law: Law, q: Array, *, upper: bool) -> Array:
-    return checks.spoiled((q >= 0) & (q <= 1), law._quantile(q, upper))
 
 
 @measure
@@ -189,3 +215,15 @@ def _with_mean(law: Law, mean: Array) -> Any:
 @measure
 def _with_rate(law: Law, rate: Array) -> Any:
     return law._stretched(law._rate() / checks.spoiled(rate > 0, rate).astype(law.dtype))
+
+
+def _show(name: str, value: Any) -> str:
+    if is_traced(value) or not isinstance(value, jax.Array | np.ndarray):
+        return f"{name}={value!r}"
+    array = np.asarray(value)
+    if array.dtype.kind != "f":
+        return f"{name}={array!r}"
+    width = max((len(f"{x:.6g}") for x in array.flat[:1000]), default=0) if array.ndim > 1 else 0
+    style: Any = {"float_kind": lambda x: f"{x:{width or ''}.6g}"}
+    options = {"separator": ", ", "threshold": 200, "max_line_width": 120, "formatter": style}
+    return f"{name}=" + np.array2string(array, prefix=f"{name}=", **options)

@@ -12,11 +12,10 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import namespace, sum_tolerance, whole_number
 from jaxmc.core.kernels import kernel
 from jaxmc.core.status import is_traced
-from jaxmc.processes.arrivals import MAP, renewal, sample_with_marks
-from jaxmc.processes.markovian import MarkovianArrivals
-from jaxmc.processes.paths import closed_class, require_steady_arrivals
+from jaxmc.distributions.base import measure
+from jaxmc.processes.arrivals import MAP, MarkovianArrivals, renewal, sample_with_marks
+from jaxmc.processes.generators import closed_class, require_steady_arrivals, transient_share
 from jaxmc.processes.phase_type import PhaseType
-from jaxmc.processes.process import measure
 from jaxmc.processes.sampling import sample_shape
 
 
@@ -44,7 +43,7 @@ class MarkedMAP(MarkovianArrivals):
         checks.require_shape("D", D, (max(len(D), 1) if D.ndim else 1, m, m), meaning)
         fields = checks.guard(_rules, D0, D)
         if not is_traced((D0, D)):
-            _require_every_class(np.concatenate([D0[None], D]))
+            _require_lasting_classes(np.concatenate([D0[None], D]))
         self._set(D0=fields[0], D=fields[1])
 
     @classmethod
@@ -120,10 +119,9 @@ class MarkedMAP(MarkovianArrivals):
         return self._class_rates().sum()
 
     def _is_valid(self) -> Array:
-        """Every class goes on arriving."""
-        # Rounding leaves a transient phase with a probability near the root of the least float.
-        transient = float(jnp.finfo(self.dtype).tiny) ** 0.25
-        return super()._is_valid() & (self._class_rates() > transient * self.D.max((1, 2))).all()
+        """Every class that arrives at all goes on arriving."""
+        lasts = self._class_rates() >= transient_share(self.dtype) * self.D.max((1, 2))
+        return super()._is_valid() & lasts.all()
 
 
 def _as_map(stream: Any, name: str) -> MAP:
@@ -148,14 +146,14 @@ def _share_rules(name: str, shares: Any) -> list[checks.Rule]:
     return [checks.non_negative(name, shares), total]
 
 
-def _require_every_class(blocks: np.ndarray) -> None:
+def _require_lasting_classes(blocks: np.ndarray) -> None:
     require_steady_arrivals("D0 + sum(D)", blocks)
     lasting = closed_class(np.asarray((blocks > 0).any(0)), 0)
-    arrives = blocks[1:].any(2) @ lasting
-    if not arrives.all():
+    stops = blocks[1:].any((1, 2)) & ~(blocks[1:].any(2) @ lasting)
+    if stops.any():
         raise ValueError(
-            f"class {arrives.argmin()} never arrives in the long run, so it has no measures; "
-            "give it a positive rate, or leave it out"
+            f"class {stops.argmax()} arrives only in phases that are left for good, so it never "
+            "arrives in the long run; give it a rate in a lasting phase, or none at all"
         )
 
 

@@ -6,10 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmc.core import checks
+from jaxmc.core.limits import MAX_SAMPLES
 from jaxmc.core.status import is_traced
-
-# Ten times the million that the benchmark fits; memory and time grow in proportion.
-MAX_SAMPLES = 10_000_000
 
 
 def as_times(values: Any, name: str) -> Float[np.ndarray, " n"]:

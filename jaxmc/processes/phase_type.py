@@ -1,4 +1,4 @@
-"""Phase-type laws, and the ways to make one that stands for another law."""
+"""Phase-type laws: the usual families, and the ways to make one that stands for another law."""
 
 import math
 from collections.abc import Iterator
@@ -13,16 +13,51 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon, namespace, sum_tolerance, whole_number
 from jaxmc.core.kernels import kernel
-from jaxmc.core.status import is_traced
+from jaxmc.core.status import is_traced, nan_unless
+from jaxmc.distributions.base import Curves, measure
+from jaxmc.distributions.matrix_exponential import PhaseTypeTime
 from jaxmc.linalg import sojourn_times
-from jaxmc.processes.absorption import AbsorptionTime
+from jaxmc.linalg.exponential import evolve
 from jaxmc.processes.approximation import MOST_PHASES, closest_stages
-from jaxmc.processes.law import Law
-from jaxmc.processes.moments import erlang_mixture, moments_and_stages
-from jaxmc.processes.normalizing import probabilities, sub_generator
-from jaxmc.processes.paths import jumps_to
-from jaxmc.processes.process import measure
+from jaxmc.processes.generators import probabilities, require_exit, sub_generator
+from jaxmc.processes.law import Continuous, Law, log_complement
+from jaxmc.processes.moment_matching import erlang_mixture, moments_and_stages
 from jaxmc.processes.sampling import simulate
+
+
+class AbsorptionTime(Continuous):
+    """P(X > t) = alpha exp(T t) 1. If no phase has an exit, X is infinite."""
+
+    def _chain(self) -> tuple[Array, Array, Array]:
+        """The start vector, a matrix whose off-diagonal entries are those of T, and the exits."""
+        raise NotImplementedError
+
+    def _time(self) -> PhaseTypeTime:
+        return PhaseTypeTime(jnp.zeros((), self.dtype), *self._chain())
+
+    def _moments(self, highest: int) -> Array:
+        time = self._time()
+        return jnp.where(time.exits.any(), time.moments(highest), jnp.inf).at[0].set(1)
+
+    def _var(self) -> Array:
+        time = self._time()
+        return jnp.where(time.exits.any(), time.var(), jnp.inf)
+
+    def _curves(self, t: Array) -> Curves:
+        return self._time().curves(t)
+
+    def _log_curve(self, t: Array, density: bool) -> Array:
+        alpha, rates, exits = self._chain()
+        scaled, log_scale, cdf = evolve(alpha, rates, exits, jnp.where(t < 0, 0, t))
+        if density:
+            return jnp.where(t < 0, -jnp.inf, jnp.log(scaled @ exits) + log_scale)
+        return log_complement(cdf, jnp.log(scaled.sum(-1)) + log_scale)
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        mean = self._mean()
+        # The search ends at once on a NaN.
+        found = nan_unless(mean < jnp.inf, self._time()).quantile(q, upper=upper, mean=mean)
+        return jnp.where(mean == jnp.inf, mean, found)
 
 
 class PhaseType(AbsorptionTime):
@@ -40,17 +75,11 @@ class PhaseType(AbsorptionTime):
     T: Float[Array, "m m"]
 
     def __init__(self, alpha: Any, T: Any) -> None:
-        alpha, T = checks.real_arrays(alpha=alpha, T=T)
-        m = checks.order_of("T", T, 2)
-        # MATLAB has no vectors, so its users bring a row.
-        alpha = alpha[0] if alpha.shape == (1, m) else alpha
-        checks.require_shape(
-            "alpha", alpha, (m,), f"a vector of {m} entries, one for each row of T"
-        )
+        alpha, T = start_and_matrix(alpha, T)
         checks.require(checks.probability_vector, alpha=alpha)
         if not is_traced(T):
             checks.enforce(_rules_of_rates(T))
-            _require_exit(T)
+            require_exit(T > 0, ~_is_rounding(-T.sum(1), T), row_sum=0)
         alpha, T = checks.guard(_rules, alpha, T)
         self._set(alpha=alpha, T=T)
 
@@ -150,8 +179,69 @@ class PhaseType(AbsorptionTime):
         return self._with(T=self.T / factor)
 
 
+def exponential(rate: ArrayLike) -> PhaseType:
+    """The exponential law with mean 1 / rate.
+
+    Example:
+        >>> jaxmc.exponential(2.0)
+        PhaseType(alpha=[1], T=[[-2]])
+    """
+    return erlang(1, rate)
+
+
+def erlang(k: int, rate: ArrayLike) -> PhaseType:
+    """The sum of `k` exponential stages, each with this `rate`. The mean is k / rate.
+
+    Example:
+        >>> print(jaxmc.erlang(2, 4.0).mean())
+        0.5
+    """
+    return _erlang(checks.scalar("rate", rate, checks.positive), k=checks.phase_count("k", k))
+
+
+def hyperexponential(probabilities: Any, rates: Any) -> PhaseType:
+    """An exponential time whose rate is `rates[i]` with probability `probabilities[i]`.
+
+    Example:
+        >>> print(jaxmc.hyperexponential([0.5, 0.5], [1.0, 0.25]).mean())
+        2.5
+    """
+    probabilities, rates = checks.real_arrays(probabilities=probabilities, rates=rates)
+    m = checks.order_of("rates", rates, 1)
+    checks.require_shape("probabilities", probabilities, (m,), f"{m} numbers, one for each rate")
+    checks.require(checks.probability_vector, probabilities=probabilities)
+    checks.require(checks.positive, rates=rates)
+    return _parallel(probabilities, rates)
+
+
+def coxian(rates: Any, continuation: Any) -> PhaseType:
+    """Exponential stages in series; stage i + 1 follows with probability `continuation[i]`.
+
+    Example:
+        >>> print(jaxmc.coxian([1.0, 2.0], [0.5]).mean())
+        1.25
+    """
+    rates, continuation = checks.real_arrays(rates=rates, continuation=continuation)
+    m = checks.order_of("rates", rates, 1)
+    meaning = f"a vector of length {m - 1}, one probability for each stage but the last"
+    checks.require_shape("continuation", continuation, (m - 1,), meaning)
+    checks.require(checks.positive, rates=rates)
+    checks.require(_is_probability, continuation=continuation)
+    return _in_series(rates, continuation)
+
+
+def start_and_matrix(alpha: Any, T: Any) -> tuple[Any, Any]:
+    """The arguments of a phase-type law, as arrays whose shapes fit."""
+    alpha, T = checks.real_arrays(alpha=alpha, T=T)
+    m = checks.order_of("T", T, 2)
+    # MATLAB has no vectors, so its users bring a row.
+    alpha = alpha[0] if alpha.shape == (1, m) else alpha
+    checks.require_shape("alpha", alpha, (m,), f"a vector of {m} entries, one for each row of T")
+    return alpha, T
+
+
 @checks.builder
-def in_series(rates: Any, continuation: Any) -> PhaseType:
+def _in_series(rates: Any, continuation: Any) -> PhaseType:
     """The Coxian law of arrays that need no more checks than those of `PhaseType`."""
     xp = namespace(rates, continuation)
     T = xp.diag(rates[:-1] * continuation, 1) - xp.diag(rates)
@@ -164,14 +254,14 @@ def _two_moments(mean: Any, scv: Any, *, k: int) -> PhaseType:
     mean, scv = checks.real_arrays(mean=mean, scv=scv)
     p = checks.spoiled(is_reached, 2 / (k * k * scv - k + 2))
     factors = namespace(p).where(np.arange(k) == k - 1, p, 1)
-    return in_series(k / mean * factors, factors[1:])
+    return _in_series(k / mean * factors, factors[1:])
 
 
 @kernel
 def _from_moments(moments: Array, *, stages: int) -> PhaseType:
     weights, rates = erlang_mixture(moments, stages)
     ones = np.ones(stages, moments.dtype)
-    branch = in_series(ones, ones[1:])
+    branch = _in_series(ones, ones[1:])
     return PhaseType(jnp.kron(weights, branch.alpha), jnp.kron(jnp.diag(rates), branch.T))
 
 
@@ -179,15 +269,14 @@ def _from_moments(moments: Array, *, stages: int) -> PhaseType:
 def _approximate(law: Law, *, order: int) -> PhaseType:
     mean = law._mean()
     if order == 1:
-        return in_series(1 / mean[None], np.ones(0, mean.dtype))
-    law = law._stretched(1 / mean)
-    scv = law._var()
+        return _in_series(1 / mean[None], np.ones(0, mean.dtype))
+    scv = law._var() / mean / mean
     plain = _two_moments(jnp.ones_like(scv), jnp.maximum(scv, 1 / order), k=order)
     # Two branches have too little freedom to keep two moments and seek a shape as well.
     if order == 2:
         return plain._stretched(mean)
-    stages, is_found = closest_stages(law, order)
-    T = jnp.where(is_found, in_series(stages.rates, stages.continuation).T, plain.T)
+    stages, is_found = closest_stages(lambda t: law._curves(t * mean), scv, order)
+    T = jnp.where(is_found, _in_series(stages.rates, stages.continuation).T, plain.T)
     return plain._with(T=T)._stretched(mean)
 
 
@@ -227,10 +316,17 @@ def _exits(T: Array) -> Array:
     return exits - lax.stop_gradient(jnp.where(_is_rounding(exits, T), exits, 0))
 
 
-def _require_exit(T: np.ndarray) -> None:
-    stuck = jumps_to(T > 0, ~_is_rounding(-T.sum(1), T)) < 0
-    if stuck.any():
-        raise ValueError(
-            f"phase {stuck.argmax()} of T has no path to an exit, so the time would be "
-            "infinite; a phase exits when its row of T sums to less than 0"
-        )
+@checks.builder
+def _parallel(weights: Any, rates: Any) -> PhaseType:
+    return PhaseType(weights, namespace(rates).diag(-rates))
+
+
+@checks.builder
+def _erlang(rate: Any, *, k: int) -> PhaseType:
+    stages = np.eye(k, k=1, dtype=rate.dtype) - np.eye(k, dtype=rate.dtype)
+    alpha = np.eye(1, k, dtype=rate.dtype)[0]
+    return PhaseType._unchecked(alpha=checks.frozen(alpha), T=checks.frozen(rate * stages))
+
+
+def _is_probability(name: str, array: Any) -> checks.Rule:
+    return checks.entry_rule(name, array, (array >= 0) & (array <= 1), "it must be a probability")

@@ -14,8 +14,8 @@ _LARGE = 12
 # for integrands that fall like exp(-u) or exp(-u^2 / 2).
 _STEP = 0.08
 _W = np.arange(-3.7, 3.95, _STEP)
-_NODES = np.exp(_W - np.exp(-_W))
-_WEIGHTS = _STEP * _NODES * (1 + np.exp(-_W))
+HALF_LINE_NODES = np.exp(_W - np.exp(-_W))
+HALF_LINE_WEIGHTS = _STEP * HALF_LINE_NODES * (1 + np.exp(-_W))
 
 
 def log_peak(n: Array) -> Array:
@@ -63,5 +63,7 @@ def gamma_tail_ratio(a: Array, x: Array, upper: Array) -> Array:
     """
     steepness = abs(x - a) + jnp.sqrt(a)
     reach = lax.stop_gradient(jnp.where(upper, 1 / steepness, -1 / jnp.minimum(steepness, a)))
-    u = reach[..., None] * _NODES.astype(x.dtype)
-    return abs(reach) * (jnp.exp(a * u - x[..., None] * jnp.expm1(u)) @ _WEIGHTS.astype(x.dtype))
+    u = reach[..., None] * HALF_LINE_NODES.astype(x.dtype)
+    return abs(reach) * (
+        jnp.exp(a * u - x[..., None] * jnp.expm1(u)) @ HALF_LINE_WEIGHTS.astype(x.dtype)
+    )

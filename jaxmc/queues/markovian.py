@@ -1,22 +1,32 @@
-"""Queues in which arrivals and services are both Markovian.
+"""Queues with unlimited room, in which arrivals and services are both Markovian.
 
-The level is the number in the system. The phase is that of the servers, then that of the
-arrivals, so that a level with few servers busy uses the first phases of a padded block.
+The level is the number in the system. The phase is that of the servers, then that of the arrivals,
+so that a level with few servers busy uses the first phases of a padded block. With single arrivals
+the chain is a QBD, and with batches it is of M/G/1 type above the levels with a server free.
 """
 
-import jax.numpy as jnp
-from jaxtyping import Array
+import dataclasses
 
-from jaxmc.chains.chain import steady
-from jaxmc.chains.recurrent import recurrent_g
-from jaxmc.chains.reduction import Boundary, reduce_infinite
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxmc.blocks.forms import LowRankDown
+from jaxmc.chains.censoring import Batches, Boundary, censor_infinite, censor_levels, level_vectors
+from jaxmc.chains.chain import bottom_vector, steady
+from jaxmc.chains.qbd import recurrent_g
+from jaxmc.chains.skip_free import mg1_tail
 from jaxmc.core.status import Status, first_failure
-from jaxmc.equations import LowRankDown, NewtonShamanskii, solve_g
-from jaxmc.linalg import with_diagonal
-from jaxmc.processes import BMAP, MAP, PhaseType
-from jaxmc.queues.exponential_time import MatrixExponentialTime
-from jaxmc.queues.outcome import Outcome, mean_wait
-from jaxmc.queues.servers import Servers, pool
+from jaxmc.distributions.levels import LevelDistribution
+from jaxmc.equations.attempts import NewtonShamanskii
+from jaxmc.equations.solve import solve_g
+from jaxmc.linalg.inverse import with_diagonal
+from jaxmc.linalg.series import lengthened
+from jaxmc.queues.model import Outcome, Size, mean_waiting
+from jaxmc.queues.sengupta import SenguptaTime
+from jaxmc.queues.servers import Servers, pool, server_phases, with_arrival_phases
+from jaxmc.queues.station import Station, largest_batch
 
 # Factors of more than half the order hold more numbers than the block itself.
 _RANK_RATIO = 2
@@ -25,69 +35,95 @@ _RANK_RATIO = 2
 _LARGE_QBD = 128
 
 
-def solve_markovian(
-    status: Status, arrivals: MAP | BMAP, service: PhaseType | MAP, count: int
-) -> Outcome:
-    """Unlimited room, for single arrivals and any number of servers.
-
-    The wait has the density pi_(c-1) start exp(K t) R finish D_1 1 / rate, where K is the sum of
-    the servers' generator and R down. That is Sengupta's process of the age of the customer who
-    last began service, with all c servers taken as one. If c is 1, the age at the end of a
-    service is the sojourn.
-    """
-    D, servers = arrivals.blocks, pool(service, count)
-    boundary, blocks = level_blocks(D, servers)
-    start, finish = turnover(D, servers)
-    status, G = solve_on_factors(status, blocks, start, finish)
-    number = reduce_infinite(boundary, blocks, G).law(status)
+def solve_single_arrivals(status: Status, queue: Station, _: None) -> Outcome:
+    """MAP/PH/c and MAP/MAP/1."""
+    D, rate, count = queue.arrivals.blocks, queue.arrivals.rate, queue.servers
+    servers = pool(queue.service, count)
+    boundary, blocks = _level_blocks(D, servers)
+    restart, finish = _factors_of_down(D, servers)
+    status, G = _solve_g(status, blocks, restart, finish)
+    number = censor_infinite(boundary, blocks, G).law(status)
     assert number.tail is not None
 
-    rate, coming = arrivals.rate, D[1].sum(1)
-    R, ends = number.tail.kernel[0], finish.sum(1)
-    all_coming = jnp.tile(coming, servers.sizes[-1])
-    climbs = R @ finish
-    wait = MatrixExponentialTime(
-        number.status,
-        mean_wait(number, count, rate),
-        atom=number.head.sum(0) @ all_coming / rate,
-        start=number.head[-1, : len(start)] @ start / rate,
-        moves=served(servers.moves[-1], D),
-        exits=ends,
-        returns=climbs @ start,
-        end=climbs @ all_coming[: len(start)],
+    arriving = jnp.tile(D[1].sum(1), servers.sizes[-1]) / rate
+    wait = SenguptaTime(
+        atom=number.head.sum(0) @ arriving,
+        start=number.head[-1:, : len(restart)] @ restart,
+        ladder=number.tail.ladder,
+        visits=number.tail.visits,
+        moves=with_arrival_phases(servers.moves[-1], D),
+        finish=finish,
+        restart=restart,
+        arriving=arriving[None],
     )
-    if isinstance(service, PhaseType) and count > 1:
-        return Outcome(number, rate, wait=wait, sojourn=wait.plus(service))
-    sojourn = wait.closed_by(ends * all_coming, wait.average + service.mean())
-    return Outcome(number, rate, wait=wait, sojourn=sojourn)
+    mean = mean_waiting(number, count) / rate
+    return Outcome(number, rate, mean, wait, wait.sojourn(queue.service, count))
 
 
-def level_blocks(D: Array, servers: Servers) -> tuple[Boundary, Array]:
+def solve_batch_arrivals(status: Status, queue: Station, _: None) -> Outcome:
+    """BMAP/PH/c and BMAP/MAP/1. The wait is that of a random member of a batch.
+
+    A vector of a lower level is *lifted* to a higher one by starting the servers that a batch would
+    start on its way there.
+    """
+    D, rate, count = queue.arrivals.blocks, queue.arrivals.rate, queue.servers
+    servers = pool(queue.service, count)
+    boundary, blocks = _level_blocks(D, servers)
+    restart, finish = _factors_of_down(D, servers)
+    status, G = _solve_g(status, blocks, restart, finish)
+    tail, lifts = mg1_tail(blocks, G), with_arrival_phases(servers.start, D)
+
+    lower, top = dataclasses.replace(boundary, up=lifts), blocks[1] + tail.ladder[0] @ G
+    censored = censor_levels(lower, top, tail, Batches(direct=blocks[2:], to_top=tail.ladder))
+    status, pi0 = bottom_vector(status, censored.bottom)
+    head, window = level_vectors(pi0, censored.ratios[:-1], lifts[:-1])
+    window = window @ lifts[-1]
+    tail = tail.with_source(_first_entries(window[:count], tail.ladder) @ tail.visits)
+    number = LevelDistribution.normalized(status, head, tail, boundary.sizes)
+
+    places = jnp.tile(lax.cumsum(D[1:].sum(2), reverse=True), (1, servers.sizes[-1])) / rate
+    free = np.minimum(count - np.arange(count), len(places))
+    wait = SenguptaTime(
+        atom=(number.head * lax.cumsum(places)[free - 1]).sum(),
+        start=window / (head.sum() + tail.total().sum()),
+        ladder=tail.ladder,
+        visits=tail.visits,
+        moves=with_arrival_phases(servers.moves[-1], D),
+        finish=finish,
+        restart=restart,
+        arriving=places,
+    )
+    mean = mean_waiting(number, count) / rate
+    return Outcome(number, rate, mean, wait, wait.sojourn(queue.service, count))
+
+
+def markovian_size(queue: Station, terms: int | None) -> Size:
+    """A block for each level with a server free and each size of batch, or for each term."""
+    phases = getattr(queue.arrivals, "order", 1) * server_phases(queue.service, queue.servers)
+    return Size(max(terms or 0, (queue.servers - 1) * largest_batch(queue) + 2), phases)
+
+
+def _level_blocks(D: Array, servers: Servers) -> tuple[Boundary, Array]:
     """The levels with a server free, and the generator blocks down, local, up, ... of the rest."""
     eye = jnp.eye(servers.sizes[-1], dtype=D.dtype)[None]
-    local = served(servers.moves, D) + jnp.kron(eye, D[:1])
+    local = with_arrival_phases(servers.moves, D) + jnp.kron(eye, D[:1])
     sizes = tuple(size * D.shape[-1] for size in servers.sizes)
     up = jnp.kron(servers.start, D[1:2])
-    boundary = Boundary(served(servers.finish, D), local[:-1], up, sizes)
-    down, ups = served(servers.finish[-1] @ servers.start[-1], D), jnp.kron(eye, D[1:])
+    boundary = Boundary(with_arrival_phases(servers.finish, D), local[:-1], up, sizes)
+    down, ups = with_arrival_phases(servers.finish[-1] @ servers.start[-1], D), jnp.kron(eye, D[1:])
     within = with_diagonal(local[-1], down.sum(1) + ups.sum((0, 2)))
     return boundary, jnp.concatenate([down[None], within[None], ups])
 
 
-def turnover(D: Array, servers: Servers) -> tuple[Array, Array]:
+def _factors_of_down(D: Array, servers: Servers) -> tuple[Array, Array]:
     """The two factors of the block down: the last free server starts, and one of all finishes."""
     few = servers.sizes[-2]
-    return served(servers.start[-1, :few], D), served(servers.finish[-1, :, :few], D)
+    return with_arrival_phases(servers.start[-1, :few], D), with_arrival_phases(
+        servers.finish[-1, :, :few], D
+    )
 
 
-def served(blocks: Array, D: Array) -> Array:
-    """Changes of the servers' phase that leave the phase of the arrivals alone."""
-    return jnp.kron(blocks, jnp.eye(D.shape[-1], dtype=D.dtype))
-
-
-def solve_on_factors(
-    status: Status, blocks: Array, start: Array, finish: Array
-) -> tuple[Status, Array]:
+def _solve_g(status: Status, blocks: Array, start: Array, finish: Array) -> tuple[Status, Array]:
     """G, found on the factors of the block down where their rank is low enough to pay."""
     rank, m = start.shape
     is_qbd, is_thin = len(blocks) == 3, _RANK_RATIO * rank <= m
@@ -98,3 +134,10 @@ def solve_on_factors(
         form, continuous=True, method=NewtonShamanskii(reuse=None) if is_qbd else None
     )
     return first_failure(status, steady(solution)), solution.value
+
+
+def _first_entries(window: Float[Array, "n m"], ladder: Array) -> Float[Array, "batch m"]:
+    """The flows from the levels in `window` that first reach levels c, c + 1, ..."""
+    flows = lengthened(window @ ladder, len(ladder) + len(window))
+    below = np.arange(len(window))
+    return flows[np.arange(len(ladder))[:, None] + below, below].sum(1)

@@ -1,21 +1,20 @@
-"""A queue, from its arrivals, its service and its servers."""
+"""A queue, and the checks that refuse arguments which have no meaning."""
 
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxmc.core.arrays import whole_number
-from jaxmc.core.pytree import Pytree, static
-from jaxmc.core.status import Status, is_traced
+from jaxmc.core import checks
+from jaxmc.core.arrays import as_real, whole_number
+from jaxmc.core.status import is_traced
 from jaxmc.processes.law import Law
-from jaxmc.queues import arguments
-from jaxmc.queues.kendall import letter
 from jaxmc.queues.result import QueueResult
 from jaxmc.queues.solving import solve
+from jaxmc.queues.station import DISCRETE, Station, includes, letter
 
 
-class Queue(Pytree):
+class Queue(Station):
     """A first-come, first-served queue.
 
     Any queue that has a meaning can be made, and `simulate` takes them all. `solve` takes those
@@ -41,16 +40,6 @@ class Queue(Pytree):
         'M/M/10/20'
     """
 
-    arrivals: Any
-    service: Any
-    servers: Any = static()
-    capacity: int | None = static()
-    max_servers: int | None = static()
-    patience: Law | None
-    speeds: Float[Array, " servers"] | None
-    population: int | None = static()
-    service_batch: tuple[int, int] | None = static()
-
     def __init__(
         self,
         arrivals: Law,
@@ -64,12 +53,12 @@ class Queue(Pytree):
         population: int | None = None,
         service_batch: tuple[int, int] | None = None,
     ) -> None:
-        arguments.require_processes(arrivals, service, patience)
+        _require_processes(arrivals, service, patience)
         if max_servers is not None:
             max_servers = whole_number("max_servers", max_servers, 1)
-        number = arguments.server_count(servers, max_servers)
+        number = _server_count(servers, max_servers)
         traced = is_traced(number)
-        if capacity is None or arguments.is_infinite(capacity):
+        if capacity is None or _is_infinite(capacity):
             capacity = None
         elif not traced and number == np.inf:
             raise ValueError(
@@ -79,33 +68,15 @@ class Queue(Pytree):
             name = "capacity, which counts those in service,"
             capacity = whole_number(name, capacity, 1 if traced else number)
         if speeds is not None:
-            speeds = arguments.speed_table(speeds, max_servers or number)
+            speeds = _speed_table(speeds, max_servers or number)
         if population is not None:
-            population = arguments.source_count(population, arrivals)
+            population = _source_count(population, arrivals)
         if service_batch is not None:
             room = min(capacity or np.inf, population or np.inf)
-            service_batch = arguments.batch_limits(service_batch, room)
-        object.__setattr__(self, "__class__", _TracedQueue if traced else _plain(type(self)))
+            service_batch = _batch_limits(service_batch, room)
         self._set(arrivals=arrivals, service=service, servers=number, capacity=capacity)
         self._set(max_servers=max_servers, patience=patience, speeds=speeds)
-        self._set(population=population, service_batch=service_batch)
-
-    @property
-    def model(self) -> str:
-        """The queue in Kendall's notation, such as MAP/PH/2/10.
-
-        A population is a fifth part, patience follows a plus sign, and a traced `servers` is c.
-        """
-        service = letter(self.service)
-        if self.service_batch is not None:
-            service = "{}[{},{}]".format(service, *self.service_batch)
-        parts = [letter(self.arrivals), service, "c" if self._is_traced else self.servers]
-        if self.population is not None:
-            parts += [self.capacity or "", self.population]
-        elif self.capacity is not None:
-            parts += [self.capacity]
-        patience = "" if self.patience is None else f"+{letter(self.patience)}"
-        return "/".join(map(str, parts)) + patience
+        self._set(population=population, service_batch=service_batch, _is_traced=traced)
 
     def solve(self, *, terms: int | None = None) -> QueueResult:
         """The steady state.
@@ -118,7 +89,7 @@ class Queue(Pytree):
         Raises:
             UnstableError: Nothing limits the number in the system, and the load is 1 or more.
             ValueError: No exact method covers the queue, or it is too large. Or the series was
-                cut too early, or the chain could not be solved: with traced parameters these
+                truncated too early, or the chain could not be solved: with traced parameters these
                 two are a `status` and NaN instead.
 
         Example:
@@ -128,36 +99,87 @@ class Queue(Pytree):
         """
         return solve(self, terms)
 
-    @property
-    def _is_traced(self) -> bool:
-        return isinstance(self, _TracedQueue)
 
-    def _features(self) -> list[str]:
-        """The keys of `kendall.FEATURES` that this queue has."""
-        infinite = not self._is_traced and self.servers == np.inf
-        present = {
-            "servers": self._is_traced or 1 < self.servers < np.inf,
-            "infinite": infinite,
-            "max_servers": self._is_traced,
-            "capacity": self.capacity is not None,
-            "patience": letter(self.patience) == "M",
-            "general patience": letter(self.patience) not in ("M", None),
-            "speeds": self.speeds is not None,
-            "population": self.population is not None,
-            "service_batch": self.service_batch is not None,
-        }
-        return [name for name, has in present.items() if has]
-
-    def _status(self) -> Status:
-        """Whether the parts that a trace kept from being checked are valid."""
-        return arguments.status_of(self, min(self.max_servers or np.inf, self.capacity or np.inf))
+def _is_infinite(value: Any) -> bool:
+    """Whether `value` is a concrete positive infinity."""
+    return not is_traced(value) and np.ndim(value) == 0 and bool(value == np.inf)
 
 
-class _TracedQueue(Queue):
-    """A queue whose `servers` is a leaf of the pytree, where otherwise it is structure."""
+def _require_processes(arrivals: Any, service: Any, patience: Any) -> None:
+    """Each is of a kind that suits its role, and all run on one kind of clock."""
+    given = {"arrivals": arrivals, "service": service}
+    given |= {} if patience is None else {"patience": patience}
+    letters = {name: letter(process) for name, process in given.items()}
+    for name, found in letters.items():
+        if found is None:
+            raise ValueError(
+                f"{name} must be a law or an arrival process, such as a PhaseType, Deterministic, "
+                f"MAP or BMAP, got {type(given[name]).__name__}; write a rate as poisson(rate) or "
+                "exponential(rate), and give classes of customers to MulticlassQueue"
+            )
+    if letters["service"] == "BMAP":
+        raise ValueError("service cannot be a BMAP; to serve several at once, pass service_batch=")
+    if patience is not None and not any(includes(law, letters["patience"]) for law in ("G", "DPH")):
+        raise ValueError("patience must be the law of one time, such as exponential(rate)")
+    slotted = [name for name, found in letters.items() if found in DISCRETE]
+    if slotted and (others := [name for name in letters if name not in slotted]):
+        raise ValueError(
+            f"the time of {slotted[0]} counts slots, but that of {others[0]} is continuous; use "
+            "DiscreteMAP and DiscretePhaseType for all of a queue, or for none of it"
+        )
 
-    servers: Float[Array, ""]
+
+def _server_count(servers: Any, max_servers: int | None) -> Any:
+    """An `int`, `inf`, or a traced float, which the status of the queue checks."""
+    if is_traced(servers):
+        if max_servers is None:
+            raise ValueError(
+                "servers must be an integer, and not traced, unless max_servers= bounds it"
+            )
+        servers = as_real(servers, "servers")
+        checks.require_shape("servers", servers, (), "one number (use jax.vmap for several)")
+        return servers
+    servers = np.inf if _is_infinite(servers) else whole_number("servers", servers, 1)
+    if max_servers is not None and servers > max_servers:
+        raise ValueError(f"servers is {servers}, past max_servers={max_servers}; raise that bound")
+    return servers
 
 
-def _plain(cls: type) -> type:
-    return Queue if cls is _TracedQueue else cls
+def _speed_table(speeds: Any, servers: float) -> Array:
+    """One positive speed for each number of busy servers."""
+    if servers == np.inf:
+        raise ValueError("speeds has an entry for each server, so servers cannot be inf")
+    (speeds,) = checks.real_arrays(speeds=speeds)
+    meaning = (
+        f"a vector of {servers} entries: the speed of each server while 1 to {servers} are busy"
+    )
+    checks.require_shape("speeds", speeds, (int(servers),), meaning)
+    checks.enforce([checks.positive("speeds", speeds)])
+    return checks.frozen(speeds)
+
+
+def _source_count(population: Any, arrivals: Any) -> int:
+    """The number of sources, each of which is a Poisson stream while it is idle."""
+    if letter(arrivals) != "M":
+        raise ValueError(
+            "with a population, arrivals is the stream of one idle source, and must be "
+            f"poisson(rate); got one of the kind {letter(arrivals)}"
+        )
+    return whole_number("population", population, 1)
+
+
+def _batch_limits(service_batch: Any, room: float) -> tuple[int, int]:
+    """The least and the most that are served together, in a system that holds `room`."""
+    try:
+        least, most = service_batch
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"service_batch must be a pair (least, most), got {service_batch!r}"
+        ) from None
+    least = whole_number("the least of service_batch", least, 1)
+    if least > room:
+        raise ValueError(
+            f"service_batch waits for {least} customers, but the system holds only {room}; "
+            "lower its least, or raise the capacity or the population"
+        )
+    return least, whole_number("the most of service_batch", most, least)

@@ -1,12 +1,14 @@
-"""What solving a queue gives."""
+"""What solving a queue gives, and how any kind of queue reports that it could not be solved."""
+
+from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxmc.chains import LevelDistribution
 from jaxmc.core.pytree import static
-from jaxmc.core.status import Status
+from jaxmc.core.status import ConvergenceError, Status, UnstableError
 from jaxmc.core.summary import Summary, show
-from jaxmc.queues.times import TimeDistribution
+from jaxmc.distributions.levels import LevelDistribution
+from jaxmc.distributions.time import TimeDistribution
 
 
 class QueueResult(Summary):
@@ -21,9 +23,9 @@ class QueueResult(Summary):
         loss_probability: The share of arrivals that finds the system full.
         status: Why the rest holds or does not. After a failure all of the above is NaN.
         load: Work offered in unit time, for each server. A failed solve reports it too.
-        lost_mass: The probability that the cut of a series has misplaced, or 0.
+        lost_mass: The probability that the truncation of a series has misplaced, or 0.
         model: The queue in Kendall's notation.
-        terms: Where the series of blocks or of levels was cut, if it has no end.
+        terms: Where the series of blocks or of levels was truncated, if it has no end.
         abandon_probability: The share of arrivals that runs out of patience and leaves unserved.
 
     Example:
@@ -60,3 +62,24 @@ class QueueResult(Summary):
             "mean sojourn": self.sojourn.mean(),
         }
         return {name: show(value) for name, value in values.items()}
+
+
+def failure(
+    result: Any, *, cure: str, overload: str | None = None, causes: dict[Status, str] | None = None
+) -> ValueError:
+    """The error for a `result` that has failed.
+
+    Args:
+        result: It has a `status`, a `load` and a `model`.
+        cure: How to make the queue stable.
+        overload: Why it is not, if that is not simply its load.
+        causes: The messages for other statuses that this kind of queue can explain.
+    """
+    name, status = f"the {result.model} queue", result.status
+    if status == Status.UNSTABLE:
+        overload = overload or f"its load is {float(result.load):.6g}"
+        return UnstableError(f"{name} has no steady state: {overload}, and must be below 1; {cure}")
+    if causes and status in causes:
+        return ValueError(causes[status])
+    is_invalid = status in (Status.INVALID_PROCESS, Status.INVALID_QUEUE)
+    return (ValueError if is_invalid else ConvergenceError)(f"{name} could not be solved. {status}")

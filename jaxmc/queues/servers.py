@@ -69,3 +69,8 @@ def _joins(order: int, count: int, sizes: tuple[int, ...]) -> tuple[np.ndarray, 
     busy = np.repeat(np.arange(count), sizes[:-1])[:, None]
     row = np.concatenate([np.arange(size) for size in sizes[:-1]])
     return busy, row[:, None], after[row], counts[row] + 1 - (count - busy) * unit[0]
+
+
+def with_arrival_phases(blocks: Array, D: Array) -> Array:
+    """Changes of the servers' phase that leave the phase of the arrivals alone."""
+    return jnp.kron(blocks, jnp.eye(D.shape[-1], dtype=D.dtype))

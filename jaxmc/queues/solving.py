@@ -3,72 +3,80 @@
 import copy
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from jaxmc.chains.qbd import require_room
-from jaxmc.core.arrays import sum_tolerance, whole_number
+from jaxmc.core.arrays import narrowest, negligible, sum_tolerance, whole_number
 from jaxmc.core.compiling import in_two_stages
 from jaxmc.core.kernels import kernel
-from jaxmc.core.status import (
-    ConvergenceError,
-    Status,
-    UnstableError,
-    first_failure,
-    is_traced,
-    nan_unless,
-)
-from jaxmc.processes import MAP, PhaseType, renewal, trusted
-from jaxmc.queues.kendall import letter
-from jaxmc.queues.model import SIMULATE, Model
-from jaxmc.queues.result import QueueResult
-from jaxmc.queues.silence import emptied, trickling
+from jaxmc.core.limits import MAX_PHASES, SIMULATE, require_at_most, require_room
+from jaxmc.core.status import Status, first_failure, has_failed, known, nan_unless
+from jaxmc.distributions.time import time_distribution
+from jaxmc.processes.arrivals import MAP, MarkovianArrivals, renewal
+from jaxmc.processes.discrete import DiscreteMAP, SlotLaw
+from jaxmc.processes.law import trusted
+from jaxmc.processes.phase_type import PhaseType
+from jaxmc.queues.model import Model, Outcome, unit_near
+from jaxmc.queues.result import QueueResult, failure
+from jaxmc.queues.station import Station, letter
 from jaxmc.queues.table import model_of
 
-if TYPE_CHECKING:
-    from jaxmc.queues.queue import Queue
-
-# A solve costs some hundred products of this order, which is about a minute on two cores.
-MAX_PHASES = 2000
 # Each of these keeps the number in the system finite at any load.
 _SELF_LIMITING = {"capacity", "patience", "population", "infinite"}
+# Each longer series is compiled anew, so few lengths should be tried.
+_GROWTH = 4
 
 
-def solve(queue: "Queue", terms: int | None) -> QueueResult:
+class _Attempt(NamedTuple):
+    """A result, and whether a longer series would improve it."""
+
+    result: QueueResult
+    wants_more: Array
+
+    @property
+    def status(self) -> Status:
+        return self.result.status
+
+
+def solve(queue: Station, terms: int | None) -> QueueResult:
     """The work of `Queue.solve`."""
     model = model_of(queue)
-    cut, limited = model.cut, not _SELF_LIMITING.isdisjoint(queue._features())
-    length = None if cut is None else cut.first(queue)
-    if cut is not None and length is not None and terms is not None:
-        length = whole_number("terms", terms, cut.fewest(queue))
+    rule, limited = model.truncation, not _SELF_LIMITING.isdisjoint(queue._features())
+    length = None if rule is None else rule.first(queue)
+    if rule is not None and length is not None and terms is not None:
+        length = whole_number("terms", terms, rule.fewest(queue))
     while True:
         _require_small(queue, model, length)
         form = queue if model.pad is None else model.pad(queue, length)
         built = functools.partial(_solve, limited=limited, model=model, terms=length)
-        result = in_two_stages(built, form)
-        result = dataclasses.replace(result, model=queue.model, terms=length)
-        if cut is None or length is None or terms is not None:
+        result, wants_more = in_two_stages(built, form)
+        if rule is None or length is None or terms is not None or not known(wants_more):
             break
-        if (length := cut.longer(queue, result)) is None:
+        if (longer := min(_GROWTH * length, rule.longest(queue))) <= length:
             break
-    if not is_traced((queue, result.status)) and not np.asarray(result.status.code) == 0:
-        raise _failure(result)
+        length = longer
+    result = dataclasses.replace(result, model=queue.model, terms=length)
+    if has_failed(result.status, queue):
+        too_short = (
+            f"truncating the series of {result.model} at {length or 0:,} terms loses a probability "
+            f"of {float(result.lost_mass):.3g}; pass a larger terms= to solve(). Or {SIMULATE}"
+        )
+        cure = "speed up the service, add servers, or set a capacity"
+        raise failure(result, cure=cure, causes={Status.TRUNCATED: too_short})
     return result
 
 
-def _require_small(queue: "Queue", model: Model, terms: int | None) -> None:
+def _require_small(queue: Station, model: Model, terms: int | None) -> None:
     try:
-        if model.cut is not None and terms is not None and terms > model.cut.most:
-            raise ValueError(
-                f"its series needs {terms:,} terms, past the limit of {model.cut.most:,}"
-            )
+        if model.truncation is not None and terms is not None:
+            require_at_most(model.truncation.most, terms, "terms", of="its series")
         blocks, phases = model.size(queue, terms)
-        if phases > MAX_PHASES:
-            raise ValueError(f"it has {phases:,} phases, past the limit of {MAX_PHASES:,}")
+        require_at_most(MAX_PHASES, phases, "phases")
         require_room(blocks, phases)
     except ValueError as error:
         nearest = f"{model.name} with fewer servers or places, or with processes of lower order"
@@ -81,78 +89,106 @@ def _require_small(queue: "Queue", model: Model, terms: int | None) -> None:
 
 
 @kernel
-def _solve(queue: Any, limited: bool, *, model: Model, terms: int | None) -> QueueResult:
-    queue = trusted(_in_one_dtype(queue))
-    given = queue._status()
-    queue = _as_built(queue, model)
-    work = nan_unless(given.ok, _work(queue))
-    load = queue.arrivals.rate * work * (1 if queue.population is None else queue.population)
-    stable = (load < 1 - sum_tolerance(load.dtype)) | limited
-    unit = queue.service.mean()
-    arrivals, silent = trickling(queue.arrivals, unit)
-    queue._set(arrivals=arrivals)
+def _solve(queue: Any, limited: bool, *, model: Model, terms: int | None) -> _Attempt:
+    parts = [queue.arrivals, queue.service, queue.patience, queue.speeds]
+    dtype = narrowest(*(part for part in parts if part is not None))
+    queue = trusted(jax.tree.map(lambda leaf: leaf.astype(dtype), queue))
+    given, service_time = queue._status(), queue.service.mean()
+    unit = jnp.ones((), dtype) if isinstance(queue.service, SlotLaw) else unit_near(service_time)
+    queue, service_time = _as_built(queue, model, unit), service_time / unit
 
+    work = nan_unless(given.ok, service_time / _service_capacity(queue))
+    load = queue.arrivals.rate * work * (1 if queue.population is None else queue.population)
+    stable = (load < 1 - sum_tolerance(dtype)) | limited
+    arrivals, is_idle = _with_light_traffic(queue.arrivals, service_time)
+    queue._set(arrivals=arrivals)
     outcome = model.build(first_failure(given, (stable, Status.UNSTABLE)), queue, terms)
-    number, throughput, status = outcome.number, outcome.throughput, outcome.number.status
+
+    mean_sojourn = _or(outcome.mean_sojourn, outcome.mean_wait + service_time)
     # Tying a probability to the load gives it NaN derivatives after a failure, even where it is 0.
+    outcome = outcome._replace(
+        utilization=_or(outcome.utilization, outcome.throughput * work),
+        loss=outcome.loss + 0 * load,
+        abandon=outcome.abandon + 0 * load,
+    )
+    outcome = outcome if is_idle is None else _without_light_traffic(outcome, is_idle)
+    status, remainder = outcome.number.status, outcome.remainder
     measures: dict[str, Any] = {
-        "wait": outcome.wait,
-        "sojourn": outcome.sojourn,
-        "utilization": throughput * work if outcome.utilization is None else outcome.utilization,
-        "throughput": throughput,
-        "loss_probability": outcome.loss + 0 * load,
-        "abandon_probability": outcome.abandon + 0 * load,
+        "wait": time_distribution(status, outcome.wait, mean=outcome.mean_wait, unit=unit),
+        "sojourn": time_distribution(status, outcome.sojourn, mean=mean_sojourn, unit=unit),
+        "utilization": outcome.utilization,
+        "throughput": outcome.throughput / unit,
+        "loss_probability": outcome.loss,
+        "abandon_probability": outcome.abandon,
     }
     result = QueueResult(
-        number=number,
+        number=outcome.number,
         **nan_unless(status.ok, measures),
         status=status,
         load=load,
-        lost_mass=jnp.asarray(outcome.lost_mass, load.dtype),
+        lost_mass=jnp.asarray(remainder.mass, dtype),
         model=model.name,
         terms=terms,
     )
-    return result if silent is None else emptied(result, silent, unit)
+    can_improve = status.ok | (status == Status.TRUNCATED)
+    return _Attempt(result, can_improve & ~jnp.asarray(remainder.is_negligible))
 
 
-def _in_one_dtype(queue: "Queue") -> "Queue":
-    """A model is no more exact than its narrowest part."""
-    parts = [queue.arrivals, queue.service, queue.patience, queue.speeds]
-    dtypes = [part.dtype for part in parts if part is not None]
-    dtype = min(dtypes, key=lambda dtype: dtype.itemsize)
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), queue)
+def _or(value: Array | None, default: Array) -> Array:
+    return default if value is None else value
 
 
-def _as_built(queue: "Queue", model: Model) -> "Queue":
-    """The queue in the form that `Model.build` is promised."""
+def _as_built(queue: Station, model: Model, unit: Array) -> Station:
+    """The queue in the form that `Model.build` is promised, with `unit` as its unit of time."""
     queue = copy.copy(queue)
     if isinstance(queue.arrivals, PhaseType) and model.arrivals != "G":
         queue._set(arrivals=trusted(renewal(queue.arrivals)))
     if isinstance(queue.service, MAP) and queue.service.order == 1:
         service = PhaseType(np.ones(1, queue.service.dtype), -queue.service.D1)
         queue._set(service=trusted(service))
+    for name in ("arrivals", "service", "patience"):
+        if (law := getattr(queue, name)) is not None and not isinstance(law, SlotLaw):
+            queue._set(**{name: law._stretched(1 / unit)})
     return queue
 
 
-def _work(queue: "Queue") -> Array:
-    """The time for each customer while all servers are busy, with full batches."""
-    work = queue.service.mean() / queue.servers
-    if queue.speeds is not None:
-        work /= queue.speeds[jnp.asarray(queue.servers).astype(jnp.int32) - 1]
-    return work if queue.service_batch is None else work / queue.service_batch[1]
+def _service_capacity(queue: Station) -> Array | float:
+    """The services' worth of work that all servers do together, with full batches."""
+    capacity = queue.servers * (1 if queue.service_batch is None else queue.service_batch[1])
+    if queue.speeds is None:
+        return capacity
+    return capacity * queue.speeds[jnp.asarray(queue.servers).astype(jnp.int32) - 1]
 
 
-def _failure(result: QueueResult) -> ValueError:
-    if result.status == Status.UNSTABLE:
-        return UnstableError(
-            f"the {result.model} queue has no steady state: its load is {float(result.load):.6g}, "
-            "and must be below 1; speed up the service, add servers, or set a capacity"
-        )
-    if result.status == Status.TRUNCATED:
-        return ValueError(
-            f"cutting the series of {result.model} at {result.terms:,} terms loses a probability "
-            f"of {float(result.lost_mass):.3g}; pass a larger terms= to solve(). Or {SIMULATE}"
-        )
-    is_invalid = result.status in (Status.INVALID_PROCESS, Status.INVALID_QUEUE)
-    kind = ValueError if is_invalid else ConvergenceError
-    return kind(f"the {result.model} queue could not be solved. {result.status}")
+def _with_light_traffic(arrivals: Any, service_time: Array) -> tuple[Any, Array | None]:
+    """The arrivals to solve with, and whether there were none, or `None` if there must be some.
+
+    Without arrivals a wait is 0 / 0. So such a queue gets Poisson arrivals at a rate far below
+    rounding, which gives the light-traffic limit of every measure and of its derivative.
+    """
+    rate = lax.stop_gradient(negligible(service_time.dtype) / service_time)
+    if isinstance(arrivals, MarkovianArrivals):
+        D = arrivals.blocks
+        is_idle = ~D[1:].any()
+        added = jnp.where(is_idle, rate, 0) * np.eye(D.shape[-1], dtype=D.dtype)
+        return arrivals._with_blocks(D.at[0].add(-added).at[1].add(added)), is_idle
+    if isinstance(arrivals, DiscreteMAP):
+        is_idle = ~arrivals.D1.any()
+        return arrivals._with(D1=arrivals.D1 + jnp.where(is_idle, rate, 0) * arrivals.D0), is_idle
+    return arrivals, None
+
+
+def _without_light_traffic(outcome: Outcome, is_idle: Array) -> Outcome:
+    """If `is_idle`, what only the added arrivals kept from 0 is 0. Its derivative stays."""
+    faint = negligible(outcome.throughput.dtype) ** 0.5
+
+    def cleared(x: Any) -> Any:
+        return x - lax.stop_gradient(jnp.where(is_idle & (x < faint), x, 0))
+
+    number: Any = outcome.number
+    tail = None if number.tail is None else number.tail.with_source(cleared(number.tail.source))
+    # A law that lists its levels on demand keeps its mean apart.
+    mean = {"average": cleared(number.average)} if hasattr(number, "average") else {}
+    number = dataclasses.replace(number, head=cleared(number.head), tail=tail, **mean)
+    names = "throughput", "mean_wait", "utilization", "loss", "abandon"
+    return outcome._replace(number=number, **{n: cleared(getattr(outcome, n)) for n in names})

@@ -1,63 +1,87 @@
 """The table of models. A queue is solved by the first row that covers it."""
 
 import functools
-from typing import TYPE_CHECKING, Any
 
-from jaxmc.core.status import Status
-from jaxmc.queues.batches import models as batches
-from jaxmc.queues.fixed import models as fixed
-from jaxmc.queues.general import models as general
-from jaxmc.queues.kendall import DISCRETE, FEATURES, letter
-from jaxmc.queues.levels import padding
-from jaxmc.queues.levels.chain import solve_levels
-from jaxmc.queues.levels.cutting import WAITING_LINE
-from jaxmc.queues.markovian import solve_markovian
-from jaxmc.queues.model import SIMULATE, Model
-from jaxmc.queues.outcome import Outcome
-from jaxmc.queues.slots import models as slots
+from jaxmc.core.limits import SIMULATE
+from jaxmc.queues.batch_service import batch_service_size, solve_batch_service
+from jaxmc.queues.fixed import (
+    EVENTS_IN_FIXED_TIME,
+    fixed_service_size,
+    solve_fixed_arrivals,
+    solve_fixed_service,
+)
+from jaxmc.queues.general.arrivals import solve_general_arrivals, solve_general_servers
+from jaxmc.queues.general.buffer import solve_general_buffer
+from jaxmc.queues.general.infinite import POISSON_LEVELS, solve_infinite_servers
+from jaxmc.queues.general.service import solve_general_service
+from jaxmc.queues.general.truncation import WEIGHTS, general_size
+from jaxmc.queues.level_dependent.chain import solve_level_dependent
+from jaxmc.queues.level_dependent.padding import WAITING_LINE, pad, unpadded_size
+from jaxmc.queues.markovian import markovian_size, solve_batch_arrivals, solve_single_arrivals
+from jaxmc.queues.model import Model, Size
+from jaxmc.queues.slotted import slotted_size, solve_slotted, solve_slotted_buffer
+from jaxmc.queues.station import DISCRETE, FEATURES, Station, letter
 
-if TYPE_CHECKING:
-    from jaxmc.queues.queue import Queue
-
-
-def _unlimited(status: Status, queue: Any, _: int | None) -> Outcome:
-    return solve_markovian(status, queue.arrivals, queue.service, queue.servers)
-
-
-def _by_levels(name: str, arrivals: str, service: str, *takes: str, needs: tuple = ()) -> Model:
-    return Model(
-        name,
-        arrivals,
-        service,
-        solve_levels,
-        takes,
-        needs,
-        padding.size,
-        WAITING_LINE,
-        padding.pad,
-    )
-
+_level_dependent = functools.partial(
+    Model, build=solve_level_dependent, size=unpadded_size, truncation=WAITING_LINE, pad=pad
+)
+_markovian = functools.partial(Model, size=markovian_size)
+_general = functools.partial(Model, size=general_size, truncation=WEIGHTS)
+_slotted = functools.partial(Model, arrivals="DMAP", service="DMAP", size=slotted_size)
 
 _STAFFING = ("servers", "max_servers", "speeds")
 _LIMITS = ("capacity", "patience", "population")
 
 MODELS: tuple[Model, ...] = (
-    _by_levels("M/M/c", "M", "M", *_STAFFING),
-    Model("MAP/MAP/1", "MAP", "MAP", _unlimited),
-    _by_levels("MAP/M/c", "MAP", "M", *_STAFFING),
-    Model("MAP/PH/c", "MAP", "PH", _unlimited, takes=("servers",)),
-    _by_levels("MAP/PH/c/K", "MAP", "PH", *_STAFFING, *_LIMITS),
-    _by_levels("MAP/MAP/1/K", "MAP", "MAP", *_LIMITS),
-    _by_levels("M/PH/inf//N", "M", "PH", "patience", needs=("infinite", "population")),
-    _by_levels("MAP/M/inf", "MAP", "M", "patience", needs=("infinite",)),
-    *batches.MODELS,
-    *fixed.MODELS,
-    *general.MODELS,
-    *slots.MODELS,
+    _level_dependent("M/M/c", "M", "M", takes=_STAFFING),
+    _markovian("MAP/MAP/1", "MAP", "MAP", solve_single_arrivals),
+    _level_dependent("MAP/M/c", "MAP", "M", takes=_STAFFING),
+    _markovian("MAP/PH/c", "MAP", "PH", solve_single_arrivals, takes=("servers",)),
+    _level_dependent("MAP/PH/c/K", "MAP", "PH", takes=_STAFFING + _LIMITS),
+    _level_dependent("MAP/MAP/1/K", "MAP", "MAP", takes=_LIMITS),
+    _level_dependent(
+        "M/PH/inf//N", "M", "PH", takes=("patience",), needs=("infinite", "population")
+    ),
+    _level_dependent("MAP/M/inf", "MAP", "M", takes=("patience",), needs=("infinite",)),
+    _markovian("BMAP/PH/c", "BMAP", "PH", solve_batch_arrivals, takes=("servers",)),
+    _markovian("BMAP/MAP/1", "BMAP", "MAP", solve_batch_arrivals),
+    Model(
+        "MAP/PH[a,b]/1",
+        "MAP",
+        "PH",
+        solve_batch_service,
+        batch_service_size,
+        needs=("service_batch",),
+    ),
+    Model(
+        "BMAP/D/c",
+        "BMAP",
+        "D",
+        solve_fixed_service,
+        fixed_service_size,
+        takes=("servers",),
+        truncation=EVENTS_IN_FIXED_TIME,
+    ),
+    _general("BMAP/G/1", "BMAP", "G", solve_general_service),
+    _general("MAP/G/1/K", "MAP", "G", solve_general_buffer, needs=("capacity",)),
+    _markovian("D/PH/1", "D", "PH", solve_fixed_arrivals, truncation=EVENTS_IN_FIXED_TIME),
+    _general("G/PH/1", "G", "PH", solve_general_arrivals),
+    _general("G/M/c", "G", "M", solve_general_servers, takes=("servers",)),
+    Model(
+        "M/G/inf",
+        "M",
+        "G",
+        solve_infinite_servers,
+        lambda _, terms: Size(terms, 1),
+        needs=("infinite",),
+        truncation=POISSON_LEVELS,
+    ),
+    _slotted("DMAP/DMAP/1", build=solve_slotted),
+    _slotted("DMAP/DMAP/1/K", build=solve_slotted_buffer, needs=("capacity",)),
 )
 
 
-def model_of(queue: "Queue") -> Model:
+def model_of(queue: Station) -> Model:
     """The row that solves a queue, or a `ValueError` that names the nearest."""
     arrivals, service = str(letter(queue.arrivals)), str(letter(queue.service))
     features = queue._features()

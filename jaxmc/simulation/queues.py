@@ -12,8 +12,8 @@ from jaxmc.core.arrays import sum_tolerance
 from jaxmc.core.status import Status, UnstableError
 from jaxmc.processes import BMAP
 from jaxmc.queues import Queue
-from jaxmc.queues.kendall import DISCRETE, letter
 from jaxmc.queues.multiclass.queue import MulticlassQueue
+from jaxmc.queues.station import DISCRETE, letter
 from jaxmc.simulation import events, recursion
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import SECTIONS, Simulation, in_sections, parts

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmc.chains.decay import decay_rate
-from jaxmc.chains.tail import Tail
+from jaxmc.distributions.tail import Tail, decay_rate
 
 pytestmark = pytest.mark.usefixtures("as_in_a_kernel")
 

@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import jax
+
 import jaxmc
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/queues.json").read_text())
@@ -26,3 +28,12 @@ QUEUES = {
 }
 QUEUES["D/PH/1"] = jaxmc.Queue(jaxmc.Deterministic(1.3), QUEUES["MAP/PH/1"].service)
 QUEUES["BMAP/D/1"] = jaxmc.Queue(QUEUES["BMAP/PH/1"].arrivals, jaxmc.Deterministic(0.6))
+
+
+def mean_from_the_law(time):
+    """The mean of a time's own representation. `mean()` is Little's law, which is another route."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return _first_moment(time._form) * time._unit
+
+
+_first_moment = jax.jit(lambda form: form.built().moments(1)[1])

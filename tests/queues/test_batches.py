@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from jaxmc import BMAP, MAP, PhaseType, Queue, UnstableError, erlang, exponential, poisson, renewal
 from tests.queues import tagged
-from tests.queues.models import QUEUES
+from tests.queues.models import QUEUES, mean_from_the_law
 
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 B = BMAP([[[-1.2]], [[0.6]], [[0.36]], [[0.24]]])
@@ -100,7 +100,7 @@ def test_the_law_of_the_wait_has_littles_mean_at_extremes(make, load, apart):
     D[0] -= np.diag(D.sum((0, 2)))
     stream = (MAP(*D) if len(D) == 2 else BMAP(D)).with_rate(queue.arrivals.rate)
     result = Queue(stream, queue.service, queue.servers, service_batch=queue.service_batch).solve()
-    assert_allclose(result.wait._built().moment(1), result.wait.mean(), rtol=1e-7)
+    assert_allclose(mean_from_the_law(result.wait), result.wait.mean(), rtol=1e-7)
     assert_allclose(result.number.mean(), result.throughput * result.sojourn.mean(), rtol=1e-7)
 
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxmc import Deterministic, Queue, Status, UnstableError, erlang, exponential, mmpp, poisson
-from tests.queues.models import QUEUES
+from tests.queues.models import QUEUES, mean_from_the_law
 
 M, D = exponential(1.0), Deterministic(1.0)
 MAP, BMAP = QUEUES["MAP/PH/1"].arrivals, QUEUES["BMAP/PH/1"].arrivals
@@ -55,7 +55,7 @@ def test_a_series_grows_when_it_can_and_fails_when_it_cannot():
     queue = Queue(mmpp([[-1e-3, 1e-3], [1, -1]], [0.3, 60]), D)
     result = queue.solve()
     assert result.terms == 256 and result.lost_mass < 1e-30
-    assert_allclose(result.wait.moment(1), result.wait.mean(), rtol=1e-10)
+    assert_allclose(mean_from_the_law(result.wait), result.wait.mean(), rtol=1e-10)
     with pytest.raises(ValueError, match=r"at 64 terms loses a probability of 0\.1"):
         queue.solve(terms=64)
     traced = jax.jit(Queue.solve)(queue)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxmc import BMAP, MAP, Deterministic, Queue, Status, mmpp, poisson
+from tests.queues.models import mean_from_the_law
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/models.json").read_text())
 CASES = {case["name"]: case for case in REFERENCE["queues"] if "/D/" in case["name"]}
@@ -99,7 +100,7 @@ def test_pairs_at_two_servers_are_single_customers_at_one():
 def test_the_law_of_the_wait_has_littles_mean_at_extremes(switch, load):
     arrivals = mmpp([[-switch, switch], [switch, -switch]], [1.5 * load, 4.5 * load])
     result = Queue(arrivals, D, 3).solve()
-    assert_allclose(result.wait.moment(1), result.wait.mean(), rtol=1e-7)
+    assert_allclose(mean_from_the_law(result.wait), result.wait.mean(), rtol=1e-7)
     assert_allclose(3 - np.maximum(3.0 - K, 0) @ result.number.pmf(K), 3 * load, rtol=1e-7)
 
 
@@ -108,7 +109,7 @@ def test_the_law_of_the_wait_has_littles_mean_at_extremes(switch, load):
 def test_a_hundred_servers_keep_the_digits_of_rare_events(rate):
     result = Queue(poisson(rate), D, 100).solve()
     assert_allclose(result.wait.mean(), mean_of_m_d_c(rate, 100), rtol=1e-8)
-    assert_allclose(result.wait.moment(1), result.wait.mean(), rtol=1e-8)
+    assert_allclose(mean_from_the_law(result.wait), result.wait.mean(), rtol=1e-8)
     assert_allclose(result.number.pmf(0), np.exp(-rate) * result.number.cdf(100), rtol=1e-8)
 
 

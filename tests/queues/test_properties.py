@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmc import BMAP, MAP, Deterministic, PhaseType, Queue
-from tests.queues.models import QUEUES
+from tests.queues.models import QUEUES, mean_from_the_law
 
 
 def redrawn(process, rng):
@@ -31,8 +31,10 @@ def test_littles_law(name, rng, load):
     result = Queue(arrivals, redrawn(like.service, rng).with_mean(1), like.servers, like.capacity)
     result = result.solve()
     # Unlike `mean`, `moment` comes from the law of the time, so it does not assume Little's law.
-    assert_allclose(result.number.mean(), result.throughput * result.sojourn.moment(1), rtol=1e-10)
-    assert_allclose(result.wait.mean() + 1, result.sojourn.moment(1), rtol=1e-10)
+    assert_allclose(
+        result.number.mean(), result.throughput * mean_from_the_law(result.sojourn), rtol=1e-10
+    )
+    assert_allclose(result.wait.mean() + 1, mean_from_the_law(result.sojourn), rtol=1e-10)
     assert_allclose(result.throughput, arrivals.rate * (1 - result.loss_probability), rtol=1e-12)
     idle = np.maximum(like.servers - np.arange(8.0), 0) @ result.number.pmf(np.arange(8))
     assert_allclose(result.utilization, 1 - idle / like.servers, rtol=1e-10)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmc import DiscreteMAP, DiscretePhaseType, Queue, UnstableError, exponential
 from tests.queues import tagged
+from tests.queues.models import mean_from_the_law
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/models.json").read_text())
 (CASE,) = (case for case in REFERENCE["queues"] if "slotted" in case["name"])
@@ -78,7 +79,7 @@ def test_the_sojourn_of_geo_geo_1_is_geometric(p, q):
     sojourn = Queue(bernoulli(p), DiscretePhaseType([1], [[1 - q]])).solve().sojourn
     leaves = (q - p) / (1 - p)
     k = np.floor(np.array([0.5, 1, 30]) / leaves)
-    assert_allclose([sojourn.mean(), sojourn.moment(1)], 1 / leaves, rtol=1e-7)
+    assert_allclose([sojourn.mean(), mean_from_the_law(sojourn)], 1 / leaves, rtol=1e-7)
     assert_allclose(sojourn.sf(k), (1 - np.longdouble(leaves)) ** k, rtol=1e-5, atol=1e-30)
 
 

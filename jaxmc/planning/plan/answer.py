@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxmc.core.limits import MAX_SAMPLES
 from jaxmc.files.log import Log
 from jaxmc.files.logs.units import SECONDS
 from jaxmc.planning.plan import doubts, erlang
@@ -16,7 +17,6 @@ from jaxmc.planning.plan.blocks import Blocks
 from jaxmc.planning.plan.records import Count, Growth, Plan, Waits
 from jaxmc.planning.plan.schedule import Calendar, schedule
 from jaxmc.planning.plan.trial import Trial
-from jaxmc.processes.measured import MAX_SAMPLES
 
 _HOUR, _DAY = 3600, 86400
 # The counts that are shown on each side of the answer.

@@ -10,7 +10,8 @@ from jaxmc.core.kernels import kernel
 from jaxmc.fitting import fit_map
 from jaxmc.planning.plan.records import Fitted, Plan
 from jaxmc.planning.plan.trial import Trial
-from jaxmc.processes import PhaseType, exponential
+from jaxmc.processes import PhaseType
+from jaxmc.processes.phase_type import exponential
 from jaxmc.queues import Queue
 
 # The model is matched from this factor below the log's load to this factor above it.

@@ -1,59 +1,32 @@
 """The laws of a fluid's level and of a drop's sojourn."""
 
-import math
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.chains.distribution import measure
-from jaxmc.chains.fluid_buffer import Buffer
-from jaxmc.chains.fluid_integral import integral
-from jaxmc.core.pytree import Pytree, static
+from jaxmc.chains.fluid_buffer import FiniteFluid
+from jaxmc.core.arrays import negligible
+from jaxmc.core.pytree import Pytree
+from jaxmc.distributions.base import Curves
+from jaxmc.distributions.mixture import MixedTime, Mixture
+from jaxmc.distributions.moments import factorials, variance_from_raw
+from jaxmc.distributions.time import Representation
+from jaxmc.distributions.transform import Expansion
 from jaxmc.linalg import sojourn_times, with_diagonal
-from jaxmc.linalg.exponential import evolve
-from jaxmc.linalg.quantile import quantile
-from jaxmc.queues.inverted import Expansion
-from jaxmc.queues.times import Mixture, TimeDistribution, negligible
+from jaxmc.linalg.integral import integral
 
-
-class AbsorbedAmount(TimeDistribution):
-    """An amount that is 0 with probability `atom`, and has P(X > x) = start exp(T x) 1.
-
-    T has the off-diagonal entries of `rates`, and T 1 = -exits.
-    """
-
-    atom: Float[Array, ""]
-    start: Float[Array, " n"]
-    rates: Float[Array, "n n"]
-    exits: Float[Array, " n"]
-    _is_level: bool = static(default=False)  # and not a time; plots label their axes by it
-
-    def _mixture(self) -> Mixture:
-        rest = self.start.sum()
-        # A fluid that never rises has no law above 0, and any will do in its place.
-        start = jnp.where(rest > 0, self.start, 1)
-        start /= start.sum()
-
-        def curves(x: Array) -> tuple[Array, Array, Array]:
-            state = evolve(start, self.rates, self.exits, x)
-            return state.absorbed, state.occupancy.sum(-1), state.occupancy @ self.exits
-
-        mean = jnp.where(rest > 0, self.average / rest, 1 / self.exits.max())
-        return Mixture(0.0, self.atom, rest, mean, curves)
-
-    @measure
-    def _moment(self, *, order: int) -> Array:
-        """E[X^k] = k! start (-T)^-k 1."""
-        row, times = self.start, sojourn_times(self.rates, self.exits)
-        for k in range(1, order + 1):
-            row = k * row @ times
-        return row.sum() + (self.atom if order == 0 else 0)
+_ONLY_MOMENTS = (
+    "only the moments are available for the sojourn in a finite buffer whose outflow differs "
+    "between phases; its distribution needs capacity=None, or one outflow for all"
+)
 
 
 class Draining(Pytree):
-    """The time to drain an `AbsorbedAmount` at a speed that follows the phase of `generator`.
+    """The time to drain a phase-type amount at a speed that follows the phase of `generator`.
 
     `start[i, j]` is the chance of starting in phase i of the amount and phase j of the speed. The
     pair is a chain that is absorbed when the amount is gone.
@@ -89,90 +62,69 @@ class Draining(Pytree):
         return lax.scan(next_term, self.start, length=terms)[1]
 
 
-class BufferedAmount(TimeDistribution):
-    """`limit` times the level of a `Buffer`, with atoms at both ends.
+class BufferedAmount(MixedTime):
+    """`limit` times the level of a `FiniteFluid`, with atoms at both ends.
 
     `weights` turn the buffer's vectors into probabilities, of which `inside` is the sum.
     """
 
-    buffer: Buffer
+    buffer: FiniteFluid
     weights: Float[Array, " n"]
     empty: Float[Array, ""]
     inside: Float[Array, ""]
     full: Float[Array, ""]
     limit: Float[Array, ""]
-    _is_level: bool = static(default=False)
 
-    @measure
-    def _moment(self, *, order: int) -> Array:
-        ends = self.full + (self.empty if order == 0 else 0)
-        return self.limit**order * (self.buffer.moments(self.weights, order)[order] + ends)
+    def mixture(self) -> Mixture:
+        def excess(x: Array) -> Curves:
+            place = jnp.where(x < self.limit, x / self.limit, 0)
+            below, above, density = self.buffer.curves(self.weights, place)
+            return Curves(below, above, density / self.limit)
 
-    @measure
-    def _curve(self, x: Array, *, which: int) -> Array:
-        below, above, density = self._inside(x / self.limit)
-        value = (self.empty + below, above + self.full, density / self.limit)[which]
-        value = jnp.where(x < 0, (0, 1, 0)[which], value)
-        return jnp.where(x >= self.limit, (1, 0, 0)[which], jnp.where(jnp.isnan(x), x, value))
+        return Mixture(self.empty, self.inside, excess, greatest=self.limit, top=self.full)
 
-    @measure
-    def _quantile(self, q: Array, *, upper: bool) -> Array:
-        """The atoms are taken out first, each from its own end."""
-        below, above = (1 - q, q) if upper else (q, 1 - q)
-        rest = self.inside + negligible(q.dtype)
-        share = jnp.where(
-            below < above, 1 - (below - self.empty) / rest, (above - self.full) / rest
-        )
+    def moments(self, highest: int) -> Array:
+        sums = (self.buffer.moments(self.weights, highest) + self.full).at[0].add(self.empty)
+        return sums * jnp.stack([self.limit**k for k in range(highest + 1)])
 
-        def curves(x: Array) -> tuple[Array, Array, Array]:
-            below, above, density = self._inside(x)
-            beyond = x >= 1
-            return (
-                jnp.where(beyond, 1, below / rest),
-                jnp.where(beyond, 0, above / rest),
-                jnp.where(beyond, 0, density / rest),
-            )
-
-        is_inside = (share > 0) & (share < 1)
-        mean = self.buffer.moments(self.weights, 1)[1] / rest
-        x = quantile(curves, jnp.where(is_inside, share, 0.5), mean, upper=True)
-        x = jnp.where(is_inside, x, ((share <= 0) & (self.full > 0)).astype(q.dtype))
-        return jnp.where((q >= 0) & (q <= 1), self.limit * x, jnp.nan)
-
-    def _inside(self, place: Array) -> tuple[Array, Array, Array]:
-        return self.buffer.curves(self.weights, jnp.where((place >= 0) & (place < 1), place, 0))
+    def var(self) -> Array:
+        """That of the room that is left, if the buffer is nearly full and so would cancel."""
+        mirrored = self.buffer.mirrored()
+        room = dataclasses.replace(self, buffer=mirrored, empty=self.full, full=self.empty)
+        is_high = self.full > self.empty
+        smaller = jax.tree.map(lambda a, b: jnp.where(is_high, a, b), room, self)
+        return variance_from_raw(smaller.moments(2))
 
 
-class BufferedDraining(TimeDistribution):
-    """The time to drain the level of a `Buffer` at `speeds` that differ between phases.
+class BufferedDraining(Representation):
+    """The time to drain the level of a `FiniteFluid` at `speeds` that differ between phases.
 
     Only its moments are known. It has an atom and a kink for each speed, which no inversion of its
     transform would resolve. `weights` and `when_full` turn the buffer's vectors into probabilities.
     """
 
-    buffer: Buffer
+    buffer: FiniteFluid
     weights: Float[Array, " n"]
     when_full: Float[Array, " n"]
     speeds: Float[Array, " n"]
+    mean: Float[Array, ""]
 
-    def _mixture(self) -> Mixture:
-        raise NotImplementedError(
-            "only the moments are available for the sojourn in a finite buffer whose outflow "
-            "differs between phases; its distribution needs capacity=None, or one outflow for all"
-        )
+    def curves(self, t: Array) -> Curves:
+        raise NotImplementedError(_ONLY_MOMENTS)
 
-    @measure
-    def _moment(self, *, order: int) -> Array:
+    def quantile(self, q: Array, *, upper: bool, mean: Array) -> Array:
+        raise NotImplementedError(_ONLY_MOMENTS)
+
+    def moments(self, highest: int) -> Array:
         """Count events at a rate u, as copies of the phases. k of them weigh u^k E[X^k] / k!."""
-        if order < 2:
-            return self.average**order
-        buffer, n = self.buffer, len(self.speeds)
-        u = lax.stop_gradient(1 / (self.average + negligible(self.dtype)))
-        copies, events = (np.eye(order + 1, k=k, dtype=self.dtype) for k in (0, 1))
-        rates = jnp.kron(copies, buffer.rates) + u * np.kron(events, np.eye(n, dtype=self.dtype))
+        buffer, n, dtype = self.buffer, len(self.speeds), self.mean.dtype
+        u = lax.stop_gradient(1 / (self.mean + negligible(dtype)))
+        copies, events = (np.eye(highest + 1, k=k, dtype=dtype) for k in (0, 1))
+        rates = jnp.kron(copies, buffer.rates) + u * np.kron(events, np.eye(n, dtype=dtype))
         # An event adds a path and ends none, which is a negative rate of exit.
         exits = -u * np.repeat(events.sum(1), n)
-        falls = jnp.tile(self.speeds, order + 1) * 2.0 ** len(buffer.from_lower)
+        falls = jnp.tile(self.speeds, highest + 1) * 2.0 ** len(buffer.from_lower)
         times = sojourn_times(rates, exits + falls)
         row = buffer.drained(self.weights, self.when_full, times * falls, times @ exits)
-        return float(math.factorial(order)) * row[-n:].sum() / u**order
+        units = jnp.stack([u**-k for k in range(highest + 1)])
+        return (row.reshape(-1, n).sum(1) * factorials(highest, dtype) * units).at[0].set(1)

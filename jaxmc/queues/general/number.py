@@ -2,7 +2,7 @@
 
 Let A(z) count the arrivals in one service, and let S(z) (z - G) = A(z) - G. The vectors of levels
 1, 2, ... are the coefficients of idle S(z) (I - S(z))^-1, which is Ramaswami's formula. S comes
-straight from the ticks, so its first coefficients are exact however many follow.
+straight from the uniformisation weights, so its first coefficients are exact however many follow.
 """
 
 import math
@@ -10,31 +10,34 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.chains import LevelDistribution
-from jaxmc.chains.distribution import measure
-from jaxmc.chains.tail import STRETCH, Tail, lengthened, renewal_moments
 from jaxmc.core.arrays import epsilon
-from jaxmc.core.status import is_traced
+from jaxmc.core.limits import SIMULATE
+from jaxmc.distributions.base import Curves, measure
+from jaxmc.distributions.levels import LevelDistribution
+from jaxmc.distributions.moments import factorials
+from jaxmc.distributions.tail import STRETCH, Tail, renewal_moments
 from jaxmc.linalg import inverse
-from jaxmc.queues.general.ticks import Ticks, counted, factorials, most_lost
+from jaxmc.linalg.series import lengthened
+from jaxmc.queues.general.uniformisation import Uniformised, arrivals_within, most_lost
 
-# The entries of S, times the ticks and the blocks that each meets. This many take a few seconds.
+# The entries of S, times the steps and the blocks that each meets. This many take a few seconds.
 _MOST_WORK = 2**31
 # The recursion over the levels costs the square of their number.
 _MOST_LEVELS = 16384
 
 
-class DeferredNumber(LevelDistribution):
+class ListedNumber(LevelDistribution):
     """`head` has level 0 alone, and `tail` is None. The other fields are those of `Workload`."""
 
     average: Float[Array, ""]
-    ticks: Ticks
+    clock: Uniformised
     D: Float[Array, "k+1 m m"]
     P: Float[Array, "m m"]
     stacked: Float[Array, "k m m"]
+    busy: Float[Array, " m"]
 
     def mean(self) -> Float[Array, ""]:
         """E[X], by Little's law."""
@@ -42,87 +45,82 @@ class DeferredNumber(LevelDistribution):
 
     @measure
     def decay_rate(self) -> Float[Array, ""]:
-        """The limit of P(level > k)^(1/k). A heavy tail gives 1, and too short a series NaN."""
-        weights = self.ticks.weights
+        """The limit of P(level > k)^(1/k). A heavy tail gives 1."""
+        weights = self.clock.weights
         shorter = jnp.where(jnp.arange(len(weights)) < len(weights) * 7 // 8, weights, 0)
-        (full, rough), known = jax.vmap(self._decay)(jnp.stack([weights, shorter]))
-        is_settled = (abs(full - rough) < epsilon(self.dtype) ** 0.4) & (known[0] == jnp.inf)
-        return jnp.where(self.ticks.law._is_heavy(), 1, jnp.where(is_settled, full, jnp.nan))
+        (full, rough), reach = jax.vmap(self._decay)(jnp.stack([weights, shorter]))
+        is_settled = (abs(full - rough) < epsilon(self.dtype) ** 0.4) & (reach[0] == jnp.inf)
+        return jnp.where(self.clock.law._is_heavy(), 1, jnp.where(is_settled, full, jnp.nan))
 
-    def moment_about(self, center: Array | int, order: int) -> Array:
-        """E[(level - center)^order], by Newton's series in the binomial moments of level - 1."""
-        terms, total = (jnp.arange(order + 1, dtype=self.dtype) + 1 - center) ** order, 0.0
-        for binomial in self._binomial_moments(order):
-            total, terms = total + terms[0] * binomial, jnp.diff(terms)
-        return total + self.head.sum() * jnp.asarray(-center, self.dtype) ** order
+    def _at_and_above(self, n: Array, near: bool) -> tuple[Array, Array]:
+        law, reach = self._listed(max(STRETCH, n.size) if near else math.inf)
+        return jax.tree.map(lambda x: _within(reach, n[..., None], x), law._at_and_above(n, near))
 
-    def vectors(self, n: Float[Array, "*batch"], near: bool = False) -> tuple[Array, Array]:
-        """The vectors pi_n and pi_n + pi_(n+1) + ... of one queue."""
-        law, known = self._listed(max(STRETCH, n.size) if near else math.inf)
-        return jax.tree.map(lambda x: _within(known, n[..., None], x), law.vectors(n, near))
-
-    def levels(self, n: int) -> Float[Array, "n m"]:
-        """The vectors pi_1 to pi_n as rows."""
-        return self._reached(super().levels(n))
-
-    def _ask(self, k: ArrayLike, question: str) -> Array:
-        return self._reached(super()._ask(k, question), k)
-
-    def _quantile(self, q: Array, *, upper: bool) -> Array:
-        return self._reached(self._least_level(q, upper=upper), q)
-
-    def _reached(self, value: Array, given: ArrayLike = 0) -> Array:
-        """`value`, or an error if it is concrete and lies past the levels that can be listed."""
-        if is_traced((self, value)) or not np.asarray(self.status.code == 0).all():
-            return value
-        if np.isnan(np.asarray(value)).any() and not np.isnan(np.asarray(given)).any():
-            raise ValueError(
-                f"the service times have so long a tail that the number is known only up to "
-                f"{self._most_levels():,}; its moments and the wait are exact, and "
-                "jaxmc.simulate estimates the rest"
-            )
-        return value
-
-    @measure
-    def _answer(self, k: Array, *, question: str, near: bool) -> Array:
-        law, known = self._listed(max(STRETCH, k.size) if near else math.inf)
-        return _within(known, k, law._answer(k, question=question, near=near))
+    def _at_whole(self, k: Array, near: bool = False) -> Curves:
+        law, reach = self._listed(max(STRETCH, k.size) if near else math.inf)
+        return Curves(*(_within(reach, k, curve) for curve in law._at_whole(k, near)))
 
     @measure
     def _levels(self, *, count: int) -> Array:
-        law, known = self._listed(count)
-        return _within(known, jnp.arange(1, count + 1)[:, None], law._levels(count=count))
+        law, reach = self._listed(count)
+        return _within(reach, jnp.arange(1, count + 1)[:, None], law._levels(count=count))
 
-    @measure
-    def _moment(self, *, order: int) -> Array:
-        if order < 2:
-            return self.average**order
-        is_endless = self.ticks.moments(order + 1)[-1] == jnp.inf
-        return jnp.where(is_endless, jnp.inf, self.moment_about(0, order))
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        law, reach = self._listed(math.inf)
+        level = law._quantile(q, upper)
+        return _within(reach, level, level)
 
-    @measure
-    def _least_level(self, q: Array, *, upper: bool) -> Array:
-        law, known = self._listed(math.inf)
-        level = law._quantile(q, upper=upper)
-        return _within(known, level, level)
+    def _mean(self) -> Array:
+        return self.average
+
+    def _moments(self, highest: int, center: Array | int = 0) -> Array:
+        """By Newton's series in the binomial moments of level - 1."""
+        if highest < 2:
+            return jnp.stack([jnp.ones_like(self.average), self.average - center])[: highest + 1]
+        places = jnp.arange(highest + 1, dtype=self.dtype) + 1 - center
+        terms = jnp.stack([places**k for k in range(highest + 1)])
+        total = self.head.sum() * jnp.stack([(places[0] - 1) ** k for k in range(highest + 1)])
+        for r, binomial in enumerate(self._binomial_moments(highest)):
+            # A power below r has no such term, whether or not the binomial moment has overflowed.
+            total, terms = total.at[r:].add(terms[r:, 0] * binomial), jnp.diff(terms)
+        return jnp.where(self.clock.moments(highest + 1)[1:] == jnp.inf, jnp.inf, total)
+
+    def _obstacle(self, name: str) -> str:
+        if name == "decay_rate":
+            return "the series is too short to show the decay rate; pass a larger terms= to solve()"
+        if name in ("moment", "var", "std"):
+            return super()._obstacle(name)
+        return (
+            f"the service times have so long a tail that the number is known only up to "
+            f"{self._most_levels():,}; its moments and the wait are exact, and {SIMULATE}"
+        )
+
+    def _correction(self, total: Float[Array, "m m"]) -> Array:
+        """The factor that gives S(1) the flow (idle + busy) S(1) 1 = busy 1, which is exact.
+
+        The long series gathers roundings, which 1 / (1 - load) would amplify.
+        """
+        flow = ((self.head[0] + self.busy) @ total).sum()
+        return lax.stop_gradient(jnp.where(flow > 0, self.busy.sum() / flow, 1))
 
     def _most_levels(self) -> int:
-        terms, (batch, m, _) = self.ticks.weights.shape[-1], self.stacked.shape[-3:]
+        terms, (batch, m, _) = self.clock.weights.shape[-1], self.stacked.shape[-3:]
         affordable = _MOST_WORK // (terms * m * m * (batch + 1))
         return max(min(terms * batch, affordable, _MOST_LEVELS), STRETCH, batch)
 
     def _decay(self, weights: Array) -> tuple[Array, Array]:
-        law, known = self._listed(math.inf, weights)
-        return law.decay_rate(), known
+        law, reach = self._listed(math.inf, weights)
+        return law.decay_rate(), reach
 
     def _listed(
         self, levels: float, weights: Array | None = None
     ) -> tuple[LevelDistribution, Array]:
         """The law in full, with care for so many `levels`, and the last level at which it holds."""
-        weights = self.ticks.with_moment(1) if weights is None else weights
+        weights = self.clock.with_moment(1) if weights is None else weights
         batch, m, _ = self.stacked.shape
         length = int(min(max(levels, batch), self._most_levels())) + 2
-        S = counted(self.D, lengthened(self.stacked, length), weights[1:], self.P)
+        S = arrivals_within(self.D, lengthened(self.stacked, length), weights[1:], self.P)
+        S *= self._correction(S.sum(0))
         visits = inverse(jnp.eye(m, dtype=self.dtype) - S[0])
         tail = Tail.of(S[1:], visits).with_source(self.head[0] @ S @ visits)
         law = LevelDistribution.normalized(self.status, self.head, tail, self.sizes)
@@ -139,13 +137,14 @@ class DeferredNumber(LevelDistribution):
         )
         D = jnp.tensordot(binomials.astype(self.dtype), self.D, 1)
         source = jnp.tensordot(binomials[:, :-1].astype(self.dtype), self.stacked, 1)
-        weights = jnp.stack([self.ticks.with_moment(r + 1)[1:] for r in range(order + 1)])
-        series = jax.vmap(lambda weights: counted(D, source, weights, self.P))(weights)
+        weights = jnp.stack([self.clock.with_moment(r + 1)[1:] for r in range(order + 1)])
+        series = jax.vmap(lambda weights: arrivals_within(D, source, weights, self.P))(weights)
         scale, r = factorials(order, self.dtype), np.arange(order + 1)
         S = series[r, r] * scale[:, None, None]
+        S = S.at[0].multiply(self._correction(S[0]))
         resolvent = inverse(jnp.eye(len(self.P), dtype=self.dtype) - S[0])
         return jnp.stack(renewal_moments([*self.head[0] @ S], [*S[1:]], resolvent)).sum(1) / scale
 
 
-def _within(known: Array, level: Array, value: Array) -> Array:
-    return jnp.where((level > known) & (level < jnp.inf), jnp.nan, value)
+def _within(reach: Array, level: Array, value: Array) -> Array:
+    return jnp.where((level > reach) & (level < jnp.inf), jnp.nan, value)

@@ -1,13 +1,12 @@
 """BMAP/G/1: one server, unlimited room, and service times of any law.
 
 With the idle periods cut out, the phase moves by the generator Q = sum_k D_k G^k, where G is the
-mean of exp(Q X) over a service. In ticks, P = I + Q solves P = sum_n B_n P^n, with B_n the sum of
-D_k times the chance of n ticks in k services. That is the equation of `solve_g`, and its blocks
-take no counts of arrivals, so the cost grows only in proportion to the length of the series.
+mean of exp(Q X) over a service. Once uniformised, P = I + Q solves P = sum_n B_n P^n, with B_n the
+sum of D_k times the chance of n steps in k services. That is the equation of `solve_g`, and its
+blocks take no counts of arrivals, so the cost grows only in proportion to the length of the series.
 """
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,24 +15,27 @@ from jaxtyping import Array, Float
 from jaxmc.chains.chain import bottom_vector, steady
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, first_failure, nan_unless
+from jaxmc.distributions.moments import convolver, factorials, moments_of_sums, variance_from_raw
 from jaxmc.equations import solve_g
 from jaxmc.linalg import inverse, pivoted_inverse, with_diagonal
-from jaxmc.linalg.series import Series
-from jaxmc.queues.counting import multiply
-from jaxmc.queues.general.number import DeferredNumber
-from jaxmc.queues.general.ticks import Ticks, complete, power_sums
-from jaxmc.queues.general.times import convolver, inverted_times, moments_of_sums, polynomial
-from jaxmc.queues.outcome import Outcome
+from jaxmc.linalg.series import Series, horner, power_sums
+from jaxmc.processes.arrivals import batch_places
+from jaxmc.processes.counting import multiply
+from jaxmc.queues.general.number import ListedNumber
+from jaxmc.queues.general.times import general_times
+from jaxmc.queues.general.uniformisation import Uniformised, weights_truncated
+from jaxmc.queues.model import Outcome
+from jaxmc.queues.station import Station
 
 
 class Workload(Pytree):
-    """The work V in the system, by phase, and the wait that follows from it. The unit is a tick.
+    """The work V in the system, by phase, and the wait that follows from it. The unit is a step.
 
     The work is the same under last come, first served with preemption. There it is a stack of
     batches, each of which holds j whole services and part of another at the rate `stacked[j]`.
 
     Attributes:
-        ticks: The clock, and the law of one service.
+        clock: The uniformised law of one service.
         D: The blocks of the arrivals.
         P: I + Q.
         stacked: The sums of D_k G^(k-1-j) over k > j.
@@ -41,7 +43,7 @@ class Workload(Pytree):
         busy: Those with some work.
     """
 
-    ticks: Ticks
+    clock: Uniformised
     D: Float[Array, "k+1 m m"]
     P: Float[Array, "m m"]
     stacked: Float[Array, "k m m"]
@@ -57,12 +59,13 @@ class Workload(Pytree):
         """1 / (1 - load)."""
         return 1 / self.idle.sum()
 
-    def split(self) -> tuple[Array, Array]:
-        """The probabilities of no wait, and of some."""
-        places, zero = self._places(), jnp.asarray(self.ticks.law._atom(), self.P.dtype)
-        mates = places @ self.idle
-        own = zero * polynomial(mates[1:], zero) if len(mates) > 1 else 0
-        return mates[0] + own, self.busy @ places.sum(0) + mates[1:].sum() - own
+    def when_idle(self) -> Float[Array, " k"]:
+        """The chances of finding the server idle, with 0, 1, ... of one's own batch ahead."""
+        return self.places() @ self.idle
+
+    def when_busy(self) -> Array:
+        """The chance of finding it busy."""
+        return self.busy @ self.places().sum(0)
 
     def density(self, s: Array, complement: Array) -> Array:
         """By Lucantoni's equation V(s) (s I + D(h)) = s idle, where h is the service's transform.
@@ -71,27 +74,28 @@ class Workload(Pytree):
         singular at small s, so its row sums, which are known well, replace its last column.
         """
         h, generator = 1 - complement, with_diagonal(self.D.sum(0))
-        E = complement * polynomial(lax.cumsum(self.D[1:], reverse=True), h)
+        E = complement * horner(lax.cumsum(self.D[1:], reverse=True), h)
         matrix = (s * jnp.eye(self.order) + generator - E).astype(s.dtype)
         matrix = matrix.at[:, -1].set(s - E.sum(1))
         source = (self.busy @ generator + self.idle @ E).at[-1].set(self.idle @ E.sum(1))
         work = source / matrix[0] if self.order == 1 else source @ pivoted_inverse(matrix)
-        places = polynomial(self._places(), h)
-        mates = self.idle @ places - self.split()[0] if len(self.D) > 2 else 0
-        return work @ places + mates
+        return work @ horner(self.places(), h)
 
     def moments(self, order: int) -> Float[Array, " order+1"]:
         """E[W^r] / r!."""
-        ladder = self._ladder(_integrals(self.ticks, self.P, order + 1)[1:])
+        ladder = self._ladder(_integrals(self.clock, self.P, order + 1)[1:])
         return self._wait_moments(self._work_moments(ladder))
 
-    def _places(self) -> Float[Array, "k m"]:
+    def var(self) -> Array:
+        """The variance of the wait, which is never small beside the square of its mean."""
+        return variance_from_raw(self.moments(2) * factorials(2, self.P.dtype))
+
+    def places(self) -> Float[Array, "k m"]:
         """Row j: the rate of arrivals with j of their batch ahead, as a share of all arrivals."""
-        rates = lax.cumsum(self.D[1:].sum(2), reverse=True)
-        return rates / ((self.idle + self.busy) @ rates.sum(0))
+        return batch_places(self.D, self.idle + self.busy)
 
     def _services(self, order: int) -> Float[Array, "k order+1"]:
-        return moments_of_sums(self.ticks.moments(order), len(self.stacked))
+        return moments_of_sums(self.clock.moments(order), len(self.stacked))
 
     def _ladder(self, parts: Float[Array, "n m m"]) -> Float[Array, "n m m"]:
         """The moments of one batch in the stack, from those of the part of a service."""
@@ -111,22 +115,23 @@ class Workload(Pytree):
 
     def _wait_moments(self, work: Float[Array, "n m"]) -> Float[Array, " n"]:
         if len(self.stacked) == 1:
-            return work @ self._places()[0]
-        ahead = self._services(len(work) - 1).T @ self._places()
+            return work @ self.places()[0]
+        ahead = self._services(len(work) - 1).T @ self.places()
         return jnp.einsum("ria,ia->r", convolver(work), ahead)
 
 
-def solve_general_service(status: Status, queue: Any, terms: Any) -> Outcome:
+def solve_general_service(status: Status, queue: Station, terms: int) -> Outcome:
     """The number is built only when it is asked for, since it costs far more than the wait."""
     service, rate = queue.service, queue.arrivals._rate()
-    ticks, D = Ticks.beside(service, queue.arrivals.blocks, terms)
-    B = _blocks(ticks, D)
+    clock, D = Uniformised.beside(service, queue.arrivals.blocks, terms)
+    B = _blocks(clock, D)
     lost = (B[-1].sum(1) / D[1:].sum((0, 2)).max()).max()
-    status, P = first_failure(status, complete(lost)), jnp.ones_like(D[0])
+    status, remainder = weights_truncated(status, lost)
+    P = jnp.ones_like(D[0])
     if len(P) > 1:
         solution = solve_g(B)
         status, P = first_failure(status, steady(solution)), solution.value
-    integrals = _integrals(ticks, P, 2)
+    integrals = _integrals(clock, P, 2)
     G = integrals[0]
     stacked = Series.of(D[1:]).tails(G) if len(D) > 2 else D[1:]
     phases = P[0]
@@ -134,30 +139,31 @@ def solve_general_service(status: Status, queue: Any, terms: Any) -> Outcome:
         status, phases = bottom_vector(status, D[0] + stacked[0] @ G)
 
     idle = (1 - rate * service._mean()) * phases
-    workload = Workload(ticks, D, P, stacked, idle, 0 * idle)
+    workload = Workload(clock, D, P, stacked, idle, 0 * idle)
     ladder = workload._ladder(integrals[1:])
     work = workload._work_moments(ladder)
     workload = dataclasses.replace(workload, busy=work[0] @ ladder[0])
-    mean = workload._wait_moments(work)[1] / ticks.rate
+    mean = workload._wait_moments(work)[1] / clock.rate
     status = first_failure(status, ((mean >= 0) & (mean < jnp.inf), Status.BREAKDOWN))
-    wait, sojourn = inverted_times(status, workload, mean, service, batch=len(stacked))
-    number = DeferredNumber(
+    number = ListedNumber(
         status=status,
         head=idle[None],
         tail=None,
         sizes=(len(P), len(P)),
-        average=rate * sojourn.average,
-        ticks=ticks,
+        average=rate * (mean + service._mean()),
+        clock=clock,
         D=D,
         P=P,
         stacked=stacked,
+        busy=workload.busy,
     )
-    return Outcome(nan_unless(status.ok, number), rate, wait, sojourn, lost_mass=lost)
+    times = general_times(workload, service)
+    return Outcome(nan_unless(status.ok, number), rate, mean, *times, remainder=remainder)
 
 
-def _blocks(ticks: Ticks, D: Float[Array, "k m m"]) -> Float[Array, "terms m m"]:
+def _blocks(clock: Uniformised, D: Float[Array, "k m m"]) -> Float[Array, "terms m m"]:
     """B_0, B_1, ... Each further member of a batch is one more convolution with the weights."""
-    weights = ticks.weights
+    weights = clock.weights
 
     def add_member(counts: Array, _: None) -> tuple[Array, Array]:
         return (multiply(weights[:, None, None], counts[None, :, None]).ravel(),) * 2
@@ -169,13 +175,15 @@ def _blocks(ticks: Ticks, D: Float[Array, "k m m"]) -> Float[Array, "terms m m"]
     return B.at[0].add(jnp.eye(D.shape[-1], dtype=D.dtype) + D[0])
 
 
-def _integrals(ticks: Ticks, P: Float[Array, "m m"], count: int) -> Float[Array, "count+1 m m"]:
+def _integrals(
+    clock: Uniformised, P: Float[Array, "m m"], count: int
+) -> Float[Array, "count+1 m m"]:
     """G, then the means of the integrals of exp(Q (X - x)) x^r / r! over 0 < x < X.
 
     Their rows sum to the moments of the law, which takes out the rounding of high powers of P.
     """
-    totals = ticks.moments(count)[:, None, None]
+    totals = clock.moments(count)[:, None, None]
     if len(P) == 1:
         return totals
-    sums = power_sums(ticks.tails(count), P)
+    sums = power_sums(clock.tails(count), P)
     return totals * sums / sums.sum(2, keepdims=True)

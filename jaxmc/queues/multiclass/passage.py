@@ -23,10 +23,10 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxmc.chains.fluid import discounted_returns
-from jaxmc.chains.fluid_integral import integral
 from jaxmc.core.pytree import Pytree
+from jaxmc.distributions.transform import Expansion
 from jaxmc.linalg import inverse
-from jaxmc.queues.inverted import Expansion
+from jaxmc.linalg.integral import integral
 
 
 class Services(NamedTuple):
@@ -75,7 +75,7 @@ class Ahead(NamedTuple):
     seen: Float[Array, "n m"]
 
 
-class Clock(NamedTuple):
+class Drift(NamedTuple):
     """How the phase of the arrivals moves for each unit of work, as power series."""
 
     U: Inexact[Array, "terms m m"]  # the diagonal of the first term is not read
@@ -117,16 +117,16 @@ class Passage(Pytree):
     def stages(self, s: Array | None, terms: int) -> tuple[Stage, Stage | None]:
         """The wait of those who find work ahead, and the service."""
         ahead, services = self.ahead, self.services
-        clock = self._clock(self.waiting, s, terms)
-        wait = _stage(clock, ahead.start, ahead.beyond, ahead.K, ahead.seen)
+        drift = self._drift(self.waiting, s, terms)
+        wait = _stage(drift, ahead.start, ahead.beyond, ahead.K, ahead.seen)
         if self.service is None:
             return wait, None
         if self.serving is not None:
-            clock = self._clock(self.serving, s, terms)
-        ends = services.exits[:, None, None] * jnp.eye(len(clock.exits), dtype=clock.exits.dtype)
-        return wait, _stage(clock, self.service, self.service @ services.times, services.T, ends)
+            drift = self._drift(self.serving, s, terms)
+        ends = services.exits[:, None, None] * jnp.eye(len(drift.exits), dtype=drift.exits.dtype)
+        return wait, _stage(drift, self.service, self.service @ services.times, services.T, ends)
 
-    def _clock(self, higher: Interruptions, s: Array | None, terms: int) -> Clock:
+    def _drift(self, higher: Interruptions, s: Array | None, terms: int) -> Drift:
         """The pace is 1, and the discounted length of the busy periods that begin meanwhile."""
         (m, h), B, F = higher.starts.shape, self.discounted, higher.starts
         first, second = (np.arange(terms) == n for n in (0, 1))
@@ -135,7 +135,7 @@ class Passage(Pytree):
         M = first[:, None, None] * rates + second[:, None, None] * B
         ones = first[:, None] * jnp.ones(m, B.dtype)
         if h == 0:
-            return Clock(M, losses, ones)
+            return Drift(M, losses, ones)
 
         work = self.services.first(h // m).beside(m)
         Psi = higher.returns
@@ -152,19 +152,19 @@ class Passage(Pytree):
         returns = _series(next_return, terms, Psi.shape, B.dtype, first=Psi)
         growth = added @ returns
         pace = _series(lambda n, u: busy @ (ones[n] + _term(growth, u, n)), terms, (m,), B.dtype)
-        return Clock(M + F @ returns, exits, pace)
+        return Drift(M + F @ returns, exits, pace)
 
 
-def _stage(clock: Clock, start: Array, beyond: Array, K: Array, end: Array) -> Stage:
+def _stage(drift: Drift, start: Array, beyond: Array, K: Array, end: Array) -> Stage:
     """Working off an amount with the density start exp(K x) end."""
 
     def next_term(n: Array, found: Array) -> Array:
-        source = jnp.where(n == 0, end, _term(found, clock.U, n))
-        return integral(K, clock.U[0], clock.exits, source)
+        source = jnp.where(n == 0, end, _term(found, drift.U, n))
+        return integral(K, drift.U[0], drift.exits, source)
 
-    X = _series(next_term, len(clock.U), end.shape, end.dtype)
+    X = _series(next_term, len(drift.U), end.shape, end.dtype)
     ends, passed = jnp.tensordot(jnp.stack([start, beyond]), X, (1, 1))
-    return Stage(ends, _product(passed, clock.pace))
+    return Stage(ends, _product(passed, drift.pace))
 
 
 def _series(

@@ -1,18 +1,37 @@
 """One server and several classes of customers."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
+from jaxmc.core.arrays import narrowest
+from jaxmc.core.kernels import kernel
+from jaxmc.core.limits import require_at_most
 from jaxmc.core.pytree import Pytree, static
-from jaxmc.core.status import ConvergenceError, Status, UnstableError, is_traced
+from jaxmc.core.status import (
+    Status,
+    first_failure,
+    has_failed,
+    nan_unless,
+)
 from jaxmc.core.summary import Summary, show
+from jaxmc.distributions.matrix_exponential import DenseTime, Density, PhaseTypeTime, TimeAndService
+from jaxmc.distributions.time import Representation, time_distribution
+from jaxmc.distributions.transform import ExpandedTime, InvertedCount
 from jaxmc.processes import PhaseType
+from jaxmc.processes.law import trusted
 from jaxmc.processes.marked import MarkedMAP
-from jaxmc.queues.multiclass.results import solve_classes
-from jaxmc.queues.result import QueueResult
+from jaxmc.queues.model import unit_near
+from jaxmc.queues.multiclass.passage import Interruptions, Passage
+from jaxmc.queues.multiclass.workload import ClassView, Traffic, by_priority, in_arrival_order
+from jaxmc.queues.result import QueueResult, failure
 
 Discipline = Literal["fcfs", "priority", "preemptive"]
 
@@ -21,8 +40,8 @@ _DISCIPLINES = {
     "priority": "non-preemptive priority",
     "preemptive": "preemptive-resume priority",
 }
-# Priority solves one equation for each class. With three classes that is about a minute here.
-_MAX_PHASES = 1500
+# Priority solves one equation for each class, so it has fewer phases than other models may.
+_MAX_CLASS_PHASES = 1500
 # Each class keeps five matrices of the order of the phases, which is 400 MB at this limit.
 _MAX_ENTRIES = 10_000_000
 # Each class adds its own results to the program, which takes some seconds to compile at this limit.
@@ -118,26 +137,12 @@ class MulticlassQueue(Pytree):
             ValueError: The queue could not be solved. With traced parameters these are a
                 `status` and NaN instead.
         """
-        fields = solve_classes(
-            self.arrivals, self.services, discipline=self.discipline, model=self.model
-        )
-        result = MulticlassResult(**fields, model=self.model)
-        if not is_traced((self, result.status)) and np.asarray(result.status.code) != 0:
-            raise self._failure(result)
+        result = _solve(self)
+        if has_failed(result.status, self):
+            first = f"the load of class 0 alone is {float(result.classes[0].load):.6g}"
+            overload = None if self.discipline == "fcfs" else first
+            raise failure(result, cure="speed up the services", overload=overload)
         return result
-
-    def _failure(self, result: MulticlassResult) -> ValueError:
-        if result.status != Status.UNSTABLE:
-            kind = ValueError if result.status == Status.INVALID_PROCESS else ConvergenceError
-            return kind(f"the {self.model} queue could not be solved. {result.status}")
-        if self.discipline == "fcfs":
-            cause = f"its load is {float(result.load):.6g}"
-        else:
-            cause = f"the load of class 0 alone is {float(result.classes[0].load):.6g}"
-        return UnstableError(
-            f"the {self.model} queue has no steady state: {cause}, and must be below 1; "
-            "speed up the services"
-        )
 
 
 def _laws(services: Any, count: int) -> tuple[PhaseType, ...]:
@@ -157,14 +162,120 @@ def _laws(services: Any, count: int) -> tuple[PhaseType, ...]:
 
 
 def _require_small(classes: int, phases: int) -> None:
-    sizes = {
-        "classes": (classes, _MAX_CLASSES),
-        "phases": (phases, _MAX_PHASES),
-        "entries in one matrix for each class": (classes * phases**2, _MAX_ENTRIES),
-    }
-    for name, (size, most) in sizes.items():
-        if size > most:
-            raise ValueError(
-                f"this queue has {size:,} {name}, past the limit of {most:,}; use processes of "
-                "lower order, or join neighbouring classes"
-            )
+    cure = "use processes of lower order, or join neighbouring classes"
+    require = functools.partial(require_at_most, of="this queue", cure=cure)
+    require(_MAX_CLASSES, classes, "classes")
+    require(_MAX_CLASS_PHASES, phases, "phases")
+    require(_MAX_ENTRIES, classes * phases**2, "entries in one matrix for each class")
+
+
+class _Figures(NamedTuple):
+    """The single numbers of a class. The first three are means."""
+
+    number: Array
+    wait: Array
+    sojourn: Array
+    utilization: Array
+    throughput: Array
+    nothing: Array
+
+
+@kernel
+def _solve(queue: MulticlassQueue) -> MulticlassResult:
+    arrivals, laws = trusted((queue.arrivals, queue.services))
+    given = first_failure(arrivals.status, *(law.status for law in laws))
+    dtype, discipline = narrowest(arrivals, *laws), queue.discipline
+    traffic = Traffic.of(*jax.tree.map(lambda x: x.astype(dtype), (arrivals, laws)))
+    unit = unit_near(traffic.means.max())
+    traffic = traffic.in_unit(unit)
+    count, stable = len(laws), traffic.stable_classes()
+    if discipline == "fcfs":
+        (found, solved), needed = in_arrival_order(traffic), np.full(count, count)
+    else:
+        found, solved = by_priority(traffic, preemptive=discipline == "preemptive")
+        needed = np.arange(count) + 1
+    statuses = first_failure(given, (stable >= needed, Status.UNSTABLE), solved)
+    rates, loads, sojourn = traffic.rates, traffic.loads, found.mean_sojourn
+    figures = _Figures(rates * sojourn, found.mean_wait, sojourn, loads, rates / unit, 0 * loads)
+    table = _withheld(statuses.ok, jnp.stack(figures), loads.sum())
+    # Under priority, each class is interrupted by the service phases that come before its own.
+    phases = np.cumsum([0, *(law.order for law in laws)])
+    higher = phases * (discipline != "fcfs")
+
+    def of_class(k: int) -> QueueResult:
+        own, mine, status = jax.tree.map(lambda x: x[k], found), _Figures(*table[:, k]), statuses[k]
+        passage = _passage(traffic, own, int(higher[k]), k, preemptive=discipline == "preemptive")
+        counted = dataclasses.replace(passage, discounted=traffic.blocks[k + 1])
+        number: Any = InvertedCount(status, mine.number, rates[k], counted)
+        wait, sojourn = _times(passage, own.turns, slice(phases[k], phases[k + 1]))
+        return QueueResult(
+            number=number,
+            wait=time_distribution(status, wait, mean=mine.wait, unit=unit),
+            sojourn=time_distribution(status, sojourn, mean=mine.sojourn, unit=unit),
+            utilization=mine.utilization,
+            throughput=mine.throughput,
+            loss_probability=mine.nothing,
+            abandon_probability=mine.nothing,
+            status=status,
+            load=loads[k],
+            lost_mass=jnp.zeros((), dtype),
+            model=f"class {k} of the {queue.model}",
+            terms=None,
+        )
+
+    status, load = statuses[0], loads.sum()
+    return MulticlassResult(
+        classes=tuple(map(of_class, range(count))),
+        utilization=nan_unless(status.ok, jnp.minimum(load, 1)),
+        status=status,
+        load=load,
+        model=queue.model,
+    )
+
+
+def _passage(
+    traffic: Traffic, found: ClassView, higher: int, k: int, *, preemptive: bool
+) -> Passage:
+    """The sojourn of class k. Only the first `higher` service phases can interrupt it."""
+    quiet, starts, returns = found.waiting
+    h = higher * len(quiet)
+    waiting = Interruptions(quiet, starts[:, :h], returns[:h])
+    serving = None if preemptive or h == 0 else Interruptions.none(traffic.blocks.sum(0))
+    eye = jnp.eye(len(quiet), dtype=quiet.dtype)
+    return Passage(found.ahead, traffic.services, waiting, serving, traffic.alphas[k], eye)
+
+
+def _times(passage: Passage, turns: Array, own: slice) -> tuple[Representation, Representation]:
+    """The wait and the sojourn of the class with the service phases `own`.
+
+    If nobody can overtake, they are amounts of work, which need no inversion.
+    """
+    ahead, services = passage.ahead, passage.services
+    atom, finds = ahead.atom.sum(), ahead.seen.sum(1)
+    if passage.waiting.starts.size:
+        waiting = dataclasses.replace(passage, service=None)
+        wait = ExpandedTime(atom, ahead.beyond @ finds, waiting)
+        return wait, ExpandedTime(jnp.zeros_like(atom), jnp.ones_like(atom), passage)
+    assert passage.service is not None
+    work = services.beside(len(ahead.atom))
+    found = DenseTime(Density(atom, ahead.start, work.T, work.exits.sum(1), turns, finds))
+    service = PhaseTypeTime(
+        0 * atom, passage.service[own], services.T[own, own], services.exits[own]
+    )
+    return found, TimeAndService(found, service)
+
+
+def _withheld(ok: Bool[Array, " classes"], table: Array, load: Array) -> Array:
+    """NaN in the columns that are not `ok`, and in any derivative that is asked of them.
+
+    `nan_unless` would also turn a cotangent of 0 to NaN, and with it the gradients of the stable
+    classes. A linear solve is JAX's way to say what a tangent and a cotangent become.
+    """
+
+    def spoil(_: Any, change: Array) -> Array:
+        return jnp.where(ok | (change == 0), change, jnp.nan)
+
+    # The load varies with every rate, so no derivative of a failed class comes out as 0.
+    table = jnp.where(ok, table, load)
+    missing = jnp.where(ok, 0, jnp.nan).astype(table.dtype)
+    return lax.custom_linear_solve(lambda x: x, table, spoil, symmetric=True) + missing

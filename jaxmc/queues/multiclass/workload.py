@@ -48,6 +48,17 @@ class Traffic(NamedTuple):
         rates, means = arrivals.D.sum(2) @ phases, alphas @ times.sum(1)
         return cls(arrivals.blocks, phases, rates, Services(T, exits, times), alphas, means)
 
+    def in_unit(self, unit: Array) -> "Traffic":
+        """The same, with `unit` as the unit of time."""
+        T, exits, times = self.services
+        services = Services(T * unit, exits * unit, times / unit)
+        scaled = {
+            "blocks": self.blocks * unit,
+            "rates": self.rates * unit,
+            "means": self.means / unit,
+        }
+        return self._replace(services=services, **scaled)
+
     @property
     def loads(self) -> Float[Array, " classes"]:
         """The work that each class brings in unit time."""
@@ -70,7 +81,7 @@ class Traffic(NamedTuple):
         return D0 + jnp.where(counted, 0, D).sum(0), starts.reshape(len(D0), -1)
 
 
-class Found(NamedTuple):
+class ClassView(NamedTuple):
     """What a class finds, and the means that follow. Every field has a leading axis of classes."""
 
     ahead: Ahead
@@ -80,7 +91,7 @@ class Found(NamedTuple):
     mean_sojourn: Float[Array, ""]
 
 
-def in_arrival_order(traffic: Traffic) -> tuple[Found, Status]:
+def in_arrival_order(traffic: Traffic) -> tuple[ClassView, Status]:
     """First come, first served."""
     count = jnp.int32(len(traffic.rates))
     # An overloaded queue has failed already, and solving it for no arrivals is quick.
@@ -88,15 +99,15 @@ def in_arrival_order(traffic: Traffic) -> tuple[Found, Status]:
     idle = _idle(traffic, everyone, count)
     nobody = Interruptions.none(traffic.blocks.sum(0))
 
-    def of_class(k: Array) -> Found:
+    def of_class(k: Array) -> ClassView:
         ahead, turns = _ahead(traffic, k, everyone, idle, 0)
         wait = ahead.beyond @ inverse(-ahead.K) @ ahead.seen.sum(1)
-        return Found(ahead, nobody, turns, wait, wait + traffic.means[k])
+        return ClassView(ahead, nobody, turns, wait, wait + traffic.means[k])
 
     return jax.vmap(of_class)(jnp.arange(len(traffic.rates))), status
 
 
-def by_priority(traffic: Traffic, *, preemptive: bool) -> tuple[Found, Status]:
+def by_priority(traffic: Traffic, *, preemptive: bool) -> tuple[ClassView, Status]:
     """Strict priority. An overloaded class gets finite numbers that mean nothing."""
     classes, stable = jnp.arange(len(traffic.rates), dtype=jnp.int32), traffic.stable_classes()
     workloads, statuses = lax.map(lambda k: _workload(traffic, jnp.minimum(k + 1, stable)), classes)
@@ -104,11 +115,11 @@ def by_priority(traffic: Traffic, *, preemptive: bool) -> tuple[Found, Status]:
     if not preemptive:
         idle, backlog = _when_all_are_gone(traffic, jax.tree.map(lambda x: x[-1], workloads))
 
-    def of_class(lower: Array, k: Array) -> tuple[Array, Found]:
+    def of_class(lower: Array, k: Array) -> tuple[Array, ClassView]:
         own = jax.tree.map(lambda x: x[k], workloads)
         empty = _idle(traffic, own, jnp.minimum(k + 1, stable)) if preemptive else idle
         ahead, turns = _ahead(traffic, k, own, empty, lower)
-        # Class 0 has no starts above it, so the Psi that it gets from the far end is never used.
+        # No class is above class 0, so the Psi that index -1 gives it is never used.
         higher = Interruptions(*traffic.split(jnp.minimum(k, stable)), workloads.returns[k - 1])
         # Only a service that can be interrupted has a mean that is not known already.
         service = traffic.alphas[k] if preemptive else None
@@ -116,7 +127,7 @@ def by_priority(traffic: Traffic, *, preemptive: bool) -> tuple[Found, Status]:
         wait, served = Passage(ahead, traffic.services, higher, None, service, eye).stages(None, 1)
         begins = ahead.atom + wait.ends[0]
         in_service = traffic.means[k] if served is None else begins @ served.lasts[0]
-        found = Found(ahead, higher, turns, wait.lasts[0], wait.lasts[0] + in_service)
+        found = ClassView(ahead, higher, turns, wait.lasts[0], wait.lasts[0] + in_service)
         if preemptive:
             return lower, found
         flow = jnp.where(k < stable, traffic.rates[k] * begins, jnp.where(k == stable, backlog, 0))
@@ -165,12 +176,14 @@ def _ahead(
     `lower` holds the rates at which services of lower classes start the workload from 0.
     """
     D, rate = traffic.blocks[k + 1], traffic.rates[k]
+    # A class of rate 0 is the limit of a Poisson stream, and so sees the time averages.
+    arriving = jnp.where(D.any(), D / jnp.where(D.any(), rate, 1), jnp.eye(len(D), dtype=D.dtype))
     work, F, Psi = traffic.services.beside(len(idle)), workload.starts, workload.returns
     turns = Psi @ F
     return Ahead(
-        atom=idle @ D / rate,
-        start=(idle @ F + lower) / rate,
-        beyond=(traffic.phases @ F + lower) @ work.times / rate,
+        atom=idle @ arriving,
+        start=idle @ F + lower,
+        beyond=(traffic.phases @ F + lower) @ work.times,
         K=work.T + turns,
-        seen=Psi @ D,
+        seen=Psi @ arriving,
     ), turns

@@ -1,1 +1,0 @@
-"""Queues whose customers arrive, or are served, together."""

@@ -1,1 +1,0 @@
-"""Queues whose service time never varies."""

@@ -1,1 +1,0 @@
-"""Queues in which time counts slots."""
