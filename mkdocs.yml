@@ -42,12 +42,11 @@ plugins:
 nav:
   - Home: index.md
   - Queues:
+      - recipes.md
       - processes.md
       - queues.md
-      - recipes.md
       - general.md
       - batches.md
-      - slots.md
       - classes.md
       - fluids.md
       - simulation.md
@@ -59,12 +58,10 @@ nav:
   - Chains:
       - equations.md
       - chains.md
-      - skips.md
       - migrating.md
   - Design:
       - optimisation.md
       - sweeps.md
-      - plots.md
   - Background:
       - failure.md
       - methods.md

@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxmc.core.arrays import kernel_settings
+from jaxmc.core.kernels import inside_kernel
 
 Along = Callable[[Callable[[Any], Any]], tuple[Any, Any]]
 
@@ -56,6 +57,7 @@ class _Rule:
 
 
 @kernel_settings
+@inside_kernel()
 def _differentiate(operands: Any, tangents: Any, *, rule: _Rule) -> tuple[Array, Any]:
     # Binding again makes the value carry its derivative, which gives the higher orders.
     value = _implicit.bind(*operands, rule=rule)

@@ -30,7 +30,7 @@ def kernel(function: Function) -> Function:
     batch leaves the gradients of the others alone, and `grad` outside `jit` compiles as quickly
     as a plain call does.
     """
-    compiled, signature = quick_jit(_inside()(function)), inspect.signature(function)
+    compiled, signature = quick_jit(inside_kernel()(function)), inspect.signature(function)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -46,7 +46,7 @@ def kernel(function: Function) -> Function:
 
 
 @contextlib.contextmanager
-def _inside() -> Iterator[None]:
+def inside_kernel() -> Iterator[None]:
     """Kernels that a kernel calls need no care of their own, which keeps the program small."""
     token = _within_kernel.set(True)
     try:
@@ -67,7 +67,7 @@ class _Call:
         result = self.compiled(*self.structure.unflatten(leaves), **dict(self.options))
         # JAX wants a value batched wherever its tangent is, and `apply_linear` batches them all.
         varies = _batched_like(*lax.stop_gradient(leaves))
-        return jax.tree.map(lambda x: lax.select(varies, x, x) if _is_real(x) else x, result)
+        return jax.tree.map(lambda x: lax.select(varies, x, x) if _has_derivative(x) else x, result)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnames=["call"])
@@ -79,32 +79,35 @@ def _as_a_whole(call: _Call, leaves: list[Any]) -> Any:
 def _as_a_whole_jvp(call: _Call, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (leaves,), (changes,) = primals, tangents
     moving = tuple(
-        i for i, x in enumerate(leaves) if _is_real(x) and not isinstance(changes[i], SymbolicZero)
+        i
+        for i, x in enumerate(leaves)
+        if _has_derivative(x) and not isinstance(changes[i], SymbolicZero)
     )
     # With concrete values this is an outermost call, although `grad` is watching the tangents.
     with contextlib.nullcontext() if is_traced(leaves) else jax.core.eval_context():
         result, linear = _linearize(leaves, call=call, moving=moving)
     slopes = iter(apply_linear(linear, [changes[i] for i in moving]))
     return result, jax.tree.map(
-        lambda x: next(slopes) if _is_real(x) else zero_from_primal(x, symbolic_zeros=True), result
+        lambda x: next(slopes) if _has_derivative(x) else zero_from_primal(x, symbolic_zeros=True),
+        result,
     )
 
 
 @functools.partial(quick_jit, hasty=True)
 def _linearize(leaves: list[Any], *, call: _Call, moving: tuple[int, ...]) -> tuple[Any, Any]:
-    """The result, and the linear map from changes of the `moving` leaves to its real leaves."""
+    """The result, and the linear map from changes of the `moving` leaves to its inexact ones."""
 
-    def real_leaves(*values: Array) -> tuple[list[Array], Any]:
+    def inexact_leaves(*values: Array) -> tuple[list[Array], Any]:
         moved = dict(zip(moving, values, strict=True))
         result = call([moved.get(i, x) for i, x in enumerate(leaves)])
-        return [x for x in jax.tree.leaves(result) if _is_real(x)], result
+        return [x for x in jax.tree.leaves(result) if _has_derivative(x)], result
 
-    _, linear, result = jax.linearize(real_leaves, *(leaves[i] for i in moving), has_aux=True)
+    _, linear, result = jax.linearize(inexact_leaves, *(leaves[i] for i in moving), has_aux=True)
     return result, linear
 
 
-def _is_real(leaf: Any) -> bool:
-    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+def _has_derivative(leaf: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
 @jax.custom_batching.custom_vmap

@@ -70,7 +70,7 @@ class MixedTime(Representation):
         law = self.mixture()
         early, late = t < law.least, just_after(t) >= law.greatest
         cdf, sf, pdf = law.excess(jnp.where(early | late, 0, t - law.least))
-        total = law.atom + law.rest + law.top
+        total = law.atom + (cdf + sf) + law.top
         return Curves(
             cdf=jnp.where(early, 0, jnp.where(late, 1, (law.atom + cdf) / total)),
             sf=jnp.where(early, 1, jnp.where(late, 0, (sf + law.top) / total)),

@@ -24,15 +24,15 @@ def test_far_traced_levels_and_their_gradient(m):
     n = np.array([1.0, 3, 255, 256, 2000, 1e15])
 
     def ours(a, n):
-        at, beyond = tail_of(jnp.array([a, 0.25])[:, None, None] * jnp.ones((m, m)) / m).at(
+        at, above = tail_of(jnp.array([a, 0.25])[:, None, None] * jnp.ones((m, m)) / m).at(
             n, False
         )
-        return jnp.concatenate([at.sum(1), beyond.sum(1)])
+        return jnp.concatenate([at.sum(1), above.sum(1)])
 
     def exact(a, n):
         roots = (a + jnp.array([1, -1]) * jnp.sqrt(a * a + 1)) / 2
         terms = roots ** (n[:, None] + 1) * jnp.array([1, -1]) / (roots[0] - roots[1])
-        return jnp.concatenate([terms.sum(1), (terms / (1 - roots)).sum(1)])
+        return jnp.concatenate([terms.sum(1), (terms * roots / (1 - roots)).sum(1)])
 
     def with_slope(function):
         return jax.jit(lambda a, n: (function(a, n), jax.jacrev(function)(a, n)))(0.7, n)

@@ -89,7 +89,7 @@ def test_the_readme_shows_what_plan_prints(capsys):
 
 
 def test_the_readme_lists_every_page():
-    listed = re.findall(r"(?m)^\| \[.*?\]\(docs/(\w+\.md)\)", TEXTS["README.md"])
+    listed = re.findall(r"\]\(docs/(\w+\.md)\)", TEXTS["README.md"].split("## Manual")[1])
     assert sorted(listed) == sorted(PAGES.keys() - {"README.md"})
 
 

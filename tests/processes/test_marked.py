@@ -44,8 +44,8 @@ def test_traced_probabilities():
         return MarkedMAP.mark(BURSTS, shares).class_rates
 
     found = jax.jit(jax.vmap(rates))(jnp.array([[0.2, 0.8], [0.2, 0.9], [-0.1, 1.1], [0.0, 1.0]]))
-    assert_allclose(found[0], [0.3, 1.2])
-    assert np.isnan(found[1:]).all()
+    assert_allclose(found[::3], [[0.3, 1.2], [0, 1.5]])
+    assert np.isnan(found[1:3]).all()
 
 
 def test_saving(tmp_path):
@@ -60,7 +60,10 @@ def test_saving(tmp_path):
         (lambda: MarkedMAP([[-1]], [[[2]], [[-1]]]), r"D\[1, 0, 0\] is -1"),
         (lambda: MarkedMAP([[-1]], [[1]]), "one for each class"),
         (lambda: MarkedMAP([[-1]], []), "one for each class"),
-        (lambda: MarkedMAP([[-1]], [[[1]], [[0]]]), "class 1 never arrives"),
+        (
+            lambda: MarkedMAP(-np.eye(2), [[[0, 0], [0, 1]], [[0, 1], [0, 0]]]),
+            "class 1 arrives only",
+        ),
         (lambda: MarkedMAP.mark(BURSTS, [0.5, 0.6]), "sum of probabilities is 1.1"),
         (lambda: MarkedMAP.mark(BURSTS, [1.5, -0.5]), r"probabilities\[1\] is -0.5"),
         (lambda: MarkedMAP.mark(BURSTS, np.ones((3, 1))), "each of the 2 phases"),

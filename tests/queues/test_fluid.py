@@ -214,7 +214,7 @@ def test_float32(capacity):
         ((SWITCHES, [0, 2], 0), "outflow is 0 in every phase"),
         ((SWITCHES, [0, 2], 1, 0), "capacity is 0"),
         ((np.zeros((2001, 2001)), [0], 1), "2,001 phases, past the limit of 2,000"),
-        ((np.zeros((601, 601)), [0], 1, 5), "limit of 600 with a capacity"),
+        ((np.zeros((601, 601)), [0], 1, 5), "with a capacity has 601 phases, past the limit of 600"),
     ],
 )
 def test_bad_input_is_named(arguments, message):
