@@ -37,7 +37,7 @@ def compilation_cache(*, enabled: bool) -> Iterator[None]:
             _configured(
                 jax_compilation_cache_dir=str(folder), jax_persistent_cache_min_compile_time_secs=0
             ),
-            _tending(folder),
+            _maintained(folder),
         ):
             yield
 
@@ -58,7 +58,7 @@ def _configured(**settings: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _tending(folder: Path) -> Iterator[None]:
+def _maintained(folder: Path) -> Iterator[None]:
     """Hide JAX's complaints, and start afresh after one, since JAX never replaces a bad entry."""
     show, room = warnings.showwarning, _MOST_BYTES
 

@@ -1,10 +1,11 @@
 """Parse the command line, run a subcommand, and turn any failure into one line.
 
-A subcommand is a module with `add_arguments(parser)` and `run(options)`, whose docstring is its
-help. It imports NumPy and JAX only once `run` is called, so that `--help` answers at once.
+A subcommand declares its flags in `flags`, and does its work in `run(options)` of the module of its
+name. That module is imported only after parsing, so that `--help` need not wait for NumPy or JAX.
 """
 
 import argparse
+import importlib
 import io
 import os
 import re
@@ -14,15 +15,14 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxmc import __version__
-from jaxmc.cli import fit, plan, solve
 from jaxmc.cli.common import printable
+from jaxmc.cli.flags import COMMANDS
 
-_COMMANDS = {"solve": solve, "fit": fit, "plan": plan}
 # What a shell reports for a process that was interrupted, and for one whose reader has gone.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 
-class _Parser(argparse.ArgumentParser):
+class _OneLineParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxmc: error: {printable(message)}; see '{self.prog} --help'\n")
 
@@ -68,21 +68,21 @@ def _run(options: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", True)
     try:
         with compilation_cache(enabled=not options.no_cache):
-            options.run(options)
+            importlib.import_module(f"jaxmc.cli.{options.command}").run(options)
     except jax.errors.JaxRuntimeError as error:
         raise ValueError(error) from error
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="jaxmc", description="Structured Markov chains and queues.")
+    parser = _OneLineParser(prog="jaxmc", description="Structured Markov chains and queues.")
     parser.add_argument("--version", action="version", version=f"jaxmc {__version__}")
     _add_no_cache(parser, default=False)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in _COMMANDS.items():
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
-        module.add_arguments(command)
+    for name, add_flags in COMMANDS.items():
+        command = commands.add_parser(name, help=add_flags.__doc__, description=add_flags.__doc__)
+        add_flags(command)
         _add_no_cache(command, default=argparse.SUPPRESS)
-        command.set_defaults(run=module.run)
+        command.set_defaults(command=name)
     return parser
 
 

@@ -1,40 +1,38 @@
-"""What the subcommands share: options for text files, checks on output, and printing."""
+"""What the subcommands share: reading a log, checks on output, and printing."""
 
 import argparse
 import os
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from jaxmc.files import Log
 
-def add_text_options(group: argparse._ArgumentGroup) -> None:
-    """The options of every reader of delimited text."""
-    group.add_argument(
-        "--separator",
-        metavar="CHAR",
-        type=lambda text: {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text),
-        help="one character, 'tab', or 'space' for any run of blanks",
-    )
-    group.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ','")
-
-
-def number(meaning: str, is_valid: Callable[[float], bool]) -> Callable[[str], float]:
-    """A parser that refuses a bad option before the work, not after it."""
-
-    def parse(text: str) -> float:
-        try:
-            if is_valid(float(text)):
-                return float(text)
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"expected {meaning}, got {text!r}")
-
-    return parse
+# The flags that are passed on to `read_log`.
+_ARRIVALS = "column kind start ties unit dayfirst timezone encoding separator decimal"
+_SERVICE = "service_column service_unit start_column end_column class_column"
 
 
 def pick(options: argparse.Namespace, names: str) -> dict[str, Any]:
     """Those of the named options that were given, so that the library's defaults do the rest."""
     return {name: value for name in names.split() if (value := getattr(options, name)) is not None}
+
+
+def log_options(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags that say how to read the log, as arguments of `read_log`."""
+    return pick(options, f"{_ARRIVALS} {_SERVICE}" if "service_column" in options else _ARRIVALS)
+
+
+def read_with_flags(path: str, options: argparse.Namespace) -> "Log":
+    """Read a log as the flags say. The command must show its `notes`."""
+    from jaxmc.files import read_log
+
+    with warnings.catch_warnings():
+        # The notes say the same.
+        warnings.filterwarnings("ignore", ".* taken as seconds")
+        return read_log(path, **log_options(options))
 
 
 def check_output(output: str, source: str | None) -> None:

@@ -1,4 +1,4 @@
-"""The blocks A_0, ..., A_N of a chain, from a file."""
+"""The blocks A_0, ..., A_N of a chain, from a file, in any of the usual layouts."""
 
 import math
 import re
@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import Kind, quote
+from jaxmc.files.arrays import is_matlab, matlab_variables, numpy_variables
+from jaxmc.files.cells import CellKind, plain_numbers, quote
+from jaxmc.files.choices import Layout
 from jaxmc.files.disk import PathLike, decode, naming, read_bytes
-from jaxmc.files.layouts import arrange
-from jaxmc.files.numerals import plain_numbers
 from jaxmc.files.table import extent, find_table
-from jaxmc.files.variables import is_matlab, matlab_variables, numpy_variables
-from jaxmc.queues.levels.padding import Layout
 
 # Three times the entries of eleven blocks of order 1,000, which need about 4 GB to solve.
 MAX_ENTRIES = 2**25
 
 # A line such as "A1 =" between stacked blocks, or Octave's "# name: A1".
 _LABEL = re.compile(r"(?m)^[#% \t]*(?:name: )?A_?(-?\d+)[ \t=:,;]*$")
+
+# Rows typed to three decimals still come this close to their sum.
+_ROUGHLY = 0.01
 
 
 def read_blocks(
@@ -67,8 +68,8 @@ def read_blocks(
         else:
             value = _read_text(decode(data), separator, decimal)
         if isinstance(value, list):
-            return arrange(_stack(value), "blocks-first", "blocks-first")
-        return arrange(_dense(value), layout, "blocks-last" if from_matlab else "blocks-first")
+            return _arrange(_stack(value), "blocks-first", "blocks-first")
+        return _arrange(_dense(value), layout, "blocks-last" if from_matlab else "blocks-first")
 
 
 def _select(variables: dict[str, Any], wanted: str | Sequence[str] | None) -> Any:
@@ -150,7 +151,7 @@ def _read_text(text: str, separator: str | None, decimal: str | None) -> NDArray
     if len(labels) > 1 and labels != list(range(labels[0], labels[0] + len(labels))):
         raise ValueError(f"the blocks are labelled {labels}, but must come in order, with no gap")
     table = find_table(_LABEL.sub("", text), separator, decimal)
-    has_labels = table.kinds[0] is Kind.TEXT and len(table.sample) > 1
+    has_labels = table.kinds[0] is CellKind.TEXT and len(table.sample) > 1
     skip = int(has_labels or table.has_index)
     cells: list[str] = []
     lines: list[int] = []
@@ -171,3 +172,43 @@ def _read_text(text: str, separator: str | None, decimal: str | None) -> NDArray
 
     numbers = plain_numbers(cells, locate, decimal, table.separator)
     return np.array([*map(float, numbers)]).reshape(len(lines), width)
+
+
+def _arrange(array: NDArray[Any], layout: Layout | None, usual: Layout) -> NDArray[Any]:
+    """The blocks, with shape (N + 1, m, m).
+
+    Only an m x m x m array fits two layouts. It is read in the one whose rows sum as a Markov
+    chain's do, and in the `usual` one of its file format if that does not decide.
+    """
+    readings = _readings(np.atleast_2d(array))
+    if layout is not None:
+        if layout not in readings:
+            raise ValueError(f"an array of shape {array.shape} does not have the layout {layout!r}")
+        return readings[layout]
+    if not readings:
+        raise ValueError(
+            f"got shape {array.shape}, which is not two or more square blocks: expected "
+            "m x m(N+1) side by side, m(N+1) x m stacked, (N+1) x m x m or m x m x (N+1)"
+        )
+    return readings[max(readings, key=lambda name: (_is_markov(readings[name]), name == usual))]
+
+
+def _readings(array: NDArray[Any]) -> dict[Layout, NDArray[Any]]:
+    readings: dict[Layout, NDArray[Any]] = {}
+    if array.ndim == 3:
+        readings = {"blocks-first": array, "blocks-last": np.moveaxis(array, 2, 0)}
+    elif array.ndim == 2 and array.size:
+        rows, columns = array.shape
+        if columns % rows == 0:
+            readings["side-by-side"] = array.reshape(rows, -1, rows).swapaxes(0, 1)
+        if rows % columns == 0:
+            readings["stacked"] = array.reshape(-1, columns, columns)
+    return {name: a for name, a in readings.items() if len(a) > 1 and a.shape[1] == a.shape[2] > 0}
+
+
+def _is_markov(blocks: NDArray[Any]) -> bool:
+    """Whether the rows sum to 1, or to 0 with negative entries on the diagonals alone."""
+    if not np.isfinite(blocks).all() or (blocks[:, ~np.eye(blocks.shape[1], dtype=bool)] < 0).any():
+        return False
+    target = 0 if (blocks < 0).any() else 1
+    return bool((abs(blocks.sum((0, 2)) - target) <= _ROUGHLY * abs(blocks).sum((0, 2))).all())

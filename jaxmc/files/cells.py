@@ -1,8 +1,9 @@
-"""What one cell of a table holds: text, a number, a date or a time."""
+"""What one cell of a table holds: text, a date, a time, or a number as some country writes it."""
 
 import enum
 import functools
 import re
+from collections.abc import Callable, Sequence
 
 MINUS = "\N{MINUS SIGN}"
 GROUP_MARKS = "'\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
@@ -44,8 +45,12 @@ MOMENT = re.compile(
 MOMENT_CELL = re.compile(rf"{MOMENT.pattern}(?(clock)(?: (?P<year>\d{{4}})\]?)?)")
 MISSING = re.compile(r"(?i:[-+]?(?:nan|nat|inf|infinity)|n/?a|null|none|#n/a|#[\w/]+[!?])")
 
+_OTHER_MARK = {".": ",", ",": "."}
+# As many numbers as there are at the start of the text, each followed by a NUL.
+_RUNS = {mark: re.compile(rf"(?:(?:{form.pattern})\0)*+") for mark, form in NUMBERS.items()}
 
-class Kind(enum.Enum):
+
+class CellKind(enum.Enum):
     TEXT = enum.auto()
     NUMBER = enum.auto()
     DAY = enum.auto()
@@ -54,14 +59,16 @@ class Kind(enum.Enum):
 
 
 @functools.lru_cache(4096)
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> CellKind:
     """What a cell looks like. An empty one is text."""
     if moment := MOMENT_CELL.fullmatch(cell.replace("\N{NO-BREAK SPACE}", " ")):
         if moment["day"]:
-            return Kind.DAY_AND_CLOCK if moment["clock"] else Kind.DAY
+            return CellKind.DAY_AND_CLOCK if moment["clock"] else CellKind.DAY
         if moment["clock"] and not moment["year"]:
-            return Kind.CLOCK
-    return Kind.NUMBER if any(form.fullmatch(cell) for form in NUMBERS.values()) else Kind.TEXT
+            return CellKind.CLOCK
+    return (
+        CellKind.NUMBER if any(form.fullmatch(cell) for form in NUMBERS.values()) else CellKind.TEXT
+    )
 
 
 def quote(cell: str) -> str:
@@ -73,3 +80,38 @@ def unreadable(cell: str, wanted: str) -> ValueError:
     """The complaint about a cell that does not hold what its neighbours hold."""
     found = quote(cell) if cell else "an empty cell"
     return ValueError(f"expected {wanted}, found {found}; correct it or delete the row")
+
+
+def plain_numbers(
+    cells: Sequence[str], locate: Callable[[int], str], decimal: str | None, separator: str
+) -> Sequence[str]:
+    """The cells spelled as Python reads them, under the one decimal mark that suits them all.
+
+    `locate` says where the cell at a position is, as in "line 7".
+    """
+    if decimal not in (None, *NUMBERS):
+        raise ValueError(f"the decimal mark must be '.' or ',', got {decimal!r}")
+    text = "\0".join([*cells, ""])
+    marks = decimal or (".," if "," in text or "." in text else ".")
+    fitting = {mark: _count_fitting(text, mark) for mark in marks}
+    mark = max(fitting, key=fitting.__getitem__)
+    if (i := fitting[mark]) < len(cells):
+        wanted = f"a number with the decimal mark {mark!r}"
+        is_number = kind_of(cells[i]) is CellKind.NUMBER
+        fault = unreadable(cells[i], wanted if is_number else "a finite number")
+        raise ValueError(f"{locate(i)}: {fault}")
+    # A point groups thousands only in the countries whose spreadsheets write semicolons.
+    doubtful = re.search("[.,]" if separator == ";" else ",", text)
+    if doubtful and fitting.get(_OTHER_MARK[mark]) == len(cells):
+        i = text.count("\0", 0, doubtful.start())
+        raise ValueError(
+            f"{locate(i)}: the mark in {quote(cells[i])} may be decimal or may group "
+            "thousands; pass decimal='.' or decimal=','"
+        )
+    plain = text.translate(str.maketrans(mark + MINUS, ".-", _OTHER_MARK[mark] + GROUP_MARKS))
+    return cells if plain == text else plain.split("\0")[:-1]
+
+
+def _count_fitting(text: str, mark: str) -> int:
+    run = _RUNS[mark].match(text)
+    return text.count("\0", 0, run.end() if run else 0)

@@ -1,16 +1,25 @@
-"""The one place where files are opened, unpacked, decoded and replaced."""
+"""The one place where files are opened, unpacked, decoded and replaced.
 
+Compressed files, and archives of one file, are unpacked in memory and never onto the disk.
+"""
+
+import bz2
 import codecs
 import contextlib
+import gzip
+import io
+import lzma
 import os
 import re
 import secrets
 import shutil
+import tarfile
 import unicodedata
-from collections.abc import Iterator
-from pathlib import Path
-
-from jaxmc.files.archives import unpack
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
 
 PathLike = str | os.PathLike[str]
 
@@ -29,6 +38,13 @@ _MARKS = {
 }
 # The signs, point, slash, digits and colon of East Asian keyboards.
 _FULL_WIDTH = re.compile("[\uff0b\uff0d-\uff1a]+")
+
+_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 
 
 @contextlib.contextmanager
@@ -53,7 +69,7 @@ def read_bytes(path: PathLike) -> bytes:
         data = file.read(MAX_BYTES + 1)
     check_size(len(data))
     for _ in range(_MOST_WRAPPINGS):
-        if (content := unpack(data, MAX_BYTES + 1)) is None:
+        if (content := _unpack(data, MAX_BYTES + 1)) is None:
             break
         check_size(len(data := content))
     return data
@@ -129,3 +145,40 @@ def _marked_encoding(data: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and low.count(0) <= len(low) / 20:
             return encoding
     return None
+
+
+def _unpack(data: bytes, most: int) -> bytes | None:
+    """Up to `most` bytes of what `data` wraps, or None if it is no wrapping."""
+    try:
+        content = _open_archive(data)
+        return None if content is None else content.read(most)
+    except (*_DAMAGE, RuntimeError) as error:  # The last is for a zip file with a password.
+        raise ValueError(f"the compressed file is damaged or locked: {error}") from error
+
+
+def _open_archive(data: bytes) -> IO[bytes] | None:
+    packed = io.BytesIO(data)
+    for magic, open_stream in _STREAMS.items():
+        if data.startswith(magic):
+            return open_stream(packed)
+    if data.startswith(b"\x28\xb5\x2f\xfd"):
+        raise ValueError("this is compressed with Zstandard; unpack it with unzstd")
+    if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:257]:
+        tar = tarfile.TarFile(fileobj=packed)
+        return tar.extractfile(_only([member.name for member in tar if member.isfile()]))
+    if data.startswith(b"PK\x03\x04") and zipfile.is_zipfile(packed):
+        archive = zipfile.ZipFile(packed)
+        names = [member.filename for member in archive.infolist() if not member.is_dir()]
+        # NumPy's .npz files and workbooks are zip files too.
+        if not any(name.endswith((".npy", "workbook.xml", "content.xml")) for name in names):
+            return archive.open(_only(names))
+    return None
+
+
+def _only(names: list[str]) -> str:
+    """The one file of an archive, not counting the hidden ones that macOS adds."""
+    names = [name for name in names if not PurePosixPath(name).name.startswith(("._", ".DS_"))]
+    if len(names) != 1:
+        listed = "".join(f", {name!r}" for name in names[:5]) + ", ..." * (len(names) > 5)
+        raise ValueError(f"the archive holds {len(names)} files{listed}; unpack the one to read")
+    return names[0]

@@ -1,12 +1,30 @@
-"""Find the table in delimited text: its separator, its header and its first row of data."""
+"""Split delimited text into rows, and find its separator, its header and its first row of data."""
 
 import collections
+import csv
 import dataclasses
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from jaxmc.files.cells import MISSING, Kind, kind_of, quote
-from jaxmc.files.rows import Row, split_rows
+from jaxmc.files.cells import MISSING, MOMENT, WEEKDAY, YEARLESS_DAY, CellKind, kind_of, quote
+
+_LINE = re.compile(r".*\n|.+")
+# Between spaces, a date and its time are one cell, and so is quoted text.
+_WORD = re.compile(
+    r'"(?P<quoted>(?:[^"\\]|\\.)*+|[^"]*)"(?!\S)'
+    rf"|{WEEKDAY} {YEARLESS_DAY} [\d:.]+(?: [A-Z]{{3,4}})? (?:19|20)\d\d(?!\S)"
+    rf"|(?!(?:{WEEKDAY} )?{YEARLESS_DAY})(?:{MOMENT.pattern})(?!\S)|[^ \t\n]+"
+)
+# What begins a line that holds no data.
+COMMENT = "|".join(
+    [
+        rf"(?=[#%])(?!{MISSING.pattern})[#%]+",  # A spreadsheet's #N/A is a missing value.
+        r"//|```.*|sep=.$",
+        r"[+|: ]*[-=]{3}[-+|=: ]*$|\(\d+ rows?\)$",  # The rules and footer of a printed table.
+    ]
+)
+_COMMENT = re.compile(rf"\s*(?:{COMMENT})")
 
 # In order of preference, when two read the text equally well.
 _SEPARATORS = "\t;|, "
@@ -18,11 +36,61 @@ UNIT = re.compile(rf"(?i){_TIME_UNIT}|[kmg]?b|bytes?|utc|-|")
 _SUMMARY = re.compile(r"(?i)(?:grand )?totals?:?|sum:?|mean:?|average:?")
 
 # The position and kind of each cell in a row that is not text.
-Pattern = tuple[tuple[int, Kind], ...]
+Pattern = tuple[tuple[int, CellKind], ...]
+
+
+class TextRow(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+
+def split_rows(text: str, separator: str, *, strict: bool = True) -> Iterator[TextRow]:
+    """The rows that are not blank. A space as the separator stands for any run of blanks."""
+    lines = (match[0] for match in _LINE.finditer(text))
+    for number, line in (numbered := enumerate(lines, 1)):
+        comment = _COMMENT.match(line)
+        line = line[comment.end() :] if comment else line
+        if separator == " ":
+            cells = _split_at_blanks(line)
+        elif comment or '"' not in line:
+            cells = line.split(separator)
+        else:
+            cells = _split_quoted(number, line, numbered, separator, strict)
+        cells = [*map(str.strip, cells)]
+        if any(cells):
+            yield TextRow(number, cells, bool(comment))
+
+
+def _split_at_blanks(line: str) -> list[str]:
+    # A spreadsheet takes a line with no separator as one cell, and may put it in quotes.
+    if line.startswith('"') and line.count('"') == 2 and line.rstrip().endswith('"'):
+        line = line.replace('"', "")
+    if line.isascii() and ":" not in line and '"' not in line:
+        return line.split()
+    return [word[0] if word["quoted"] is None else word["quoted"] for word in _WORD.finditer(line)]
+
+
+def _split_quoted(
+    number: int, line: str, rest: Iterator[tuple[int, str]], separator: str, strict: bool
+) -> list[str]:
+    """Split one row, taking more lines from `rest` while a quoted cell is open."""
+
+    def lines() -> Iterator[str]:
+        yield line.rstrip(" \n") + "\n"
+        for _, further in rest:
+            yield further
+
+    try:
+        return next(csv.reader(lines(), delimiter=separator, skipinitialspace=True, strict=strict))
+    except csv.Error as error:
+        if not strict:
+            return []
+        raise ValueError(f"line {number}: a quotation mark is unmatched ({error})") from error
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class TextTable:
     """Where the data are in a text, and what their columns hold.
 
     `names` is empty without a header, and `units` without a row of units below it. `sample` holds
@@ -34,16 +102,16 @@ class Table:
     first_line: int
     names: list[str]
     units: list[str]
-    kinds: list[Kind]
-    sample: list[Row]
-    above: Row | None
+    kinds: list[CellKind]
+    sample: list[TextRow]
+    above: TextRow | None
 
     @property
     def has_index(self) -> bool:
         """Whether the first column alone has no name, like the index of a data frame."""
         return [name == "" for name in self.names] == [True] + [False] * (len(self.kinds) - 1)
 
-    def rows(self, skipped: collections.Counter[str] | None = None) -> Iterator[Row]:
+    def rows(self, skipped: collections.Counter[str] | None = None) -> Iterator[TextRow]:
         """The rows of data. Repeated headers and a last row of totals are counted in `skipped`."""
         skipped = collections.Counter() if skipped is None else skipped
         last = None
@@ -61,13 +129,13 @@ class Table:
         elif last:
             yield last
 
-    def is_summary(self, row: Row) -> bool:
+    def is_summary(self, row: TextRow) -> bool:
         """Whether a last row holds totals."""
         labels = {cell for typical in self.sample[:-1] for cell in typical.cells}
         return any(_SUMMARY.fullmatch(cell) and cell not in labels for cell in row.cells)
 
 
-def find_table(text: str, separator: str | None = None, decimal: str | None = None) -> Table:
+def find_table(text: str, separator: str | None = None, decimal: str | None = None) -> TextTable:
     """Try each separator, and keep the one that explains the most of the text."""
     if not text or text.isspace():
         raise ValueError("the file is empty")
@@ -90,7 +158,7 @@ def find_table(text: str, separator: str | None = None, decimal: str | None = No
     return best
 
 
-def _read_with(text: str, separator: str) -> Table | None:
+def _read_with(text: str, separator: str) -> TextTable | None:
     rows, cells = [], 0
     for row in split_rows(text, separator, strict=False):
         rows.append(row)
@@ -119,10 +187,10 @@ def _read_with(text: str, separator: str) -> Table | None:
     # In "time, s" the comma is punctuation.
     if separator == "," and len(names) == 2 and re.fullmatch(_TIME_UNIT, names[1]):
         names = [] if ", ".join(names) in text else names
-    kinds = [dict(typical).get(j, Kind.TEXT) for j in range(max(width, extent(names)))]
+    kinds = [dict(typical).get(j, CellKind.TEXT) for j in range(max(width, extent(names)))]
     above = rows[start - 1] if start and rows[start - 1].line + 1 == rows[start].line else None
     units = next((row.cells for row in rows[:start] if names and row.line > heading[-1].line), [])
-    return Table(text, separator, rows[start].line, names, units, kinds, sample, above)
+    return TextTable(text, separator, rows[start].line, names, units, kinds, sample, above)
 
 
 def _join_date_and_time(names: list[str]) -> list[str]:
@@ -139,8 +207,10 @@ def extent(cells: list[str]) -> int:
     return count
 
 
-def _pattern(row: Row) -> Pattern:
-    return tuple(pair for pair in enumerate(map(kind_of, row.cells)) if pair[1] is not Kind.TEXT)
+def _pattern(row: TextRow) -> Pattern:
+    return tuple(
+        pair for pair in enumerate(map(kind_of, row.cells)) if pair[1] is not CellKind.TEXT
+    )
 
 
 def _is_numbered_header(cells: list[str]) -> bool:
@@ -148,7 +218,7 @@ def _is_numbered_header(cells: list[str]) -> bool:
     return cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def _is_damaged(rows: list[Row], i: int, typical: Pattern) -> bool:
+def _is_damaged(rows: list[TextRow], i: int, typical: Pattern) -> bool:
     """Whether a row above the typical ones is data too. Skipping it as a title would hide it."""
     row = rows[i]
     if row.is_comment or _is_numbered_header(row.cells):
@@ -160,7 +230,7 @@ def _is_damaged(rows: list[Row], i: int, typical: Pattern) -> bool:
     # Above a blank line, it takes more to be data: "Exported,2024-05-01 10:00" is a title.
     if row.line + 1 < rows[i + 1].line:
         is_as_wide = extent(row.cells) == extent(rows[i + 1].cells) > 2
-        return is_as_wide and (len(fitting) > 1 or Kind.DAY_AND_CLOCK in fitting)
+        return is_as_wide and (len(fitting) > 1 or CellKind.DAY_AND_CLOCK in fitting)
     if fitting or any(_is_mostly_digits(cell) for cell, _ in pairs):
         return True
     # "about 0.5" could be a title, unless there is already a heading right above it.
@@ -173,16 +243,16 @@ def _is_mostly_digits(cell: str) -> bool:
     return not cell[:1].isalpha() and sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell))
 
 
-def _merit(table: Table) -> tuple[bool, bool, int]:
+def _merit(table: TextTable) -> tuple[bool, bool, int]:
     """A header that fits, a value in front, and the number of characters read as values."""
-    values = [j for j, kind in enumerate(table.kinds) if kind is not Kind.TEXT]
+    values = [j for j, kind in enumerate(table.kinds) if kind is not CellKind.TEXT]
     covered = sum(len(row.cells[j]) + 1 for row in table.sample for j in values)
     # A title can have as many words as there are columns, so blanks prove less.
     is_headed = bool(table.names) and len(table.kinds) > 1 and table.separator != " "
     return is_headed, 0 in values, covered
 
 
-def _settle_comma(split: Table, whole: Table, decimal: str | None) -> Table:
+def _settle_comma(split: TextTable, whole: TextTable, decimal: str | None) -> TextTable:
     """Decide whether "12,5" is two values or one."""
     if decimal is not None:
         return whole if decimal == "," else split
@@ -198,7 +268,7 @@ def _settle_comma(split: Table, whole: Table, decimal: str | None) -> Table:
     )
 
 
-def _check_commas(table: Table) -> None:
+def _check_commas(table: TextTable) -> None:
     """Refuse rows wider than their header, as unquoted decimal commas make them."""
     above = table.above
     if not above or above.is_comment or not 1 < len(above.cells) < len(table.kinds):

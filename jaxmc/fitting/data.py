@@ -1,23 +1,29 @@
-"""The summary of measured times on a logarithmic grid."""
+"""The input of a fit: its checks, its scales of time, and the resolution that it was rounded to."""
 
-import math
-from typing import NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import PRNGKeyArray
 
+from jaxmc.core import checks
+from jaxmc.core.arrays import whole_number
+
+_MAX_STARTS = 1024
 # Differences of timestamps that are meant to be equal spread by up to about this, relatively.
 _CONSTANT = 1e-6
-# An octave is cut into 2^BITS equal bins, 3% to 6% wide. A time moves by 1.3% (rms) to the mean
-# of its bin, which costs the maximum about 1e-4 of log-likelihood for each parameter.
-BITS = 4
-# Numbers of octaves are rounded up to a multiple of this, so that fits share compiled programs.
-_OCTAVE_MULTIPLE = 8
-# No rate is more than this over the shortest time, or less than its reciprocal over the longest.
-# That is twice what an Erlang law of order 30 can need.
-_REACH = 64.0
-# Times below this share of the longest all fall in the first bin.
-_RANGE = 2.0**-60
+# So many quantiles of the data set the scales of the starts.
+_SCALES = 4096
+
+# Shorter times than this share of the mean are the rounding error of a tie.
+_NEGLIGIBLE = 1e-13
+# How far, relatively, a rounded time may lie from its multiple. A millisecond of jitter on a clock
+# of one second passes.
+_JITTER = 2e-3
+# Rounding to less than this share of a typical time changes no fit.
+_FINE = 1e-2
+# Only multiples up to this are told apart from their neighbours, given the jitter.
+_CLEAR = 100
 
 
 def require_variation(times: np.ndarray, name: str) -> None:
@@ -29,55 +35,84 @@ def require_variation(times: np.ndarray, name: str) -> None:
         )
 
 
-class Bins(NamedTuple):
-    """The times between neighbouring nodes. Node 0 is at 0, and node 1 at the grid's `first`."""
-
-    # How far along its bin the mean of the times in it lies, from 0 to 1.
-    position: Float[np.ndarray, " bins"]
-    # The share of all the data that falls in each bin.
-    share: Float[np.ndarray, " bins"]
-
-    @property
-    def octaves(self) -> int:
-        """How many doublings the bins span."""
-        return len(self.share) >> BITS
+def checked_counts(order: Any, max_order: int, starts: Any) -> tuple[int, int]:
+    """The order and the number of starts, within their limits."""
+    counts = whole_number("order", order, 1), whole_number("starts", starts, 1)
+    for name, value, limit in zip(
+        ("order", "starts"), counts, (max_order, _MAX_STARTS), strict=True
+    ):
+        if value > limit:
+            raise ValueError(f"{name} is {value:,}, past the limit of {limit:,} for this fit")
+    return counts
 
 
-class Grid(NamedTuple):
-    """Where the octaves start, and the range of rates that the data can speak of."""
+def numpy_generator(key: PRNGKeyArray) -> np.random.Generator:
+    """NumPy's random numbers, which need no compiling, from JAX's key."""
+    return np.random.default_rng(jax.device_get(jax.random.key_data(key)))
 
-    first: float
-    fastest: float
-    slowest: float
-    # The resolution is first * 2^tick. It is None for exact times.
-    tick: int | None
 
-    @classmethod
-    def covering(cls, times: np.ndarray, resolution: float, finest: float = np.inf) -> "Grid":
-        """The grid for these times. A model may also need a scale of time as short as `finest`."""
-        longest = max(times.max(), resolution)
-        shortest = min(resolution / 2 if resolution else times[times > 0].min(), finest)
-        shortest = max(shortest, _RANGE * longest)
-        limits = {"fastest": _REACH / shortest, "slowest": 1 / (_REACH * longest)}
-        if not resolution:
-            return cls(first=float(shortest), tick=None, **limits)
-        # With the resolution on a node, so are its first multiples, and they suffer no binning.
-        tick = max(math.ceil(math.log2(resolution / shortest)), 0) + BITS
-        return cls(first=resolution / 2**tick, tick=tick, **limits)
+def time_scales(
+    times: np.ndarray, resolution: float, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """A sorted sample of the times, with no zeros."""
+    levels = (np.arange(_SCALES) + 0.5) / _SCALES
+    sample = np.quantile(times, levels, weights=weights, method="inverted_cdf")
+    return np.maximum(sample, resolution / 4 if resolution else times[times > 0].min())
 
-    def octaves(self, longest: float) -> int:
-        """How many octaves hold every time up to `longest`, and the resolution."""
-        needed = max(math.log2(max(longest / self.first, 1)), self.tick or 0) + 1
-        return _OCTAVE_MULTIPLE * math.ceil(needed / _OCTAVE_MULTIPLE)
 
-    def bin(
-        self, times: np.ndarray, shares: np.ndarray, octaves: int
-    ) -> tuple[Bins, Int[np.ndarray, " n"]]:
-        """The summary of times that make up these shares of the data, and the bin of each."""
-        steps = np.outer(2.0 ** np.arange(octaves), 1 + np.arange(2**BITS) / 2**BITS)
-        nodes = self.first * np.append(0, steps)
-        index = np.searchsorted(nodes, times, side="right") - 1
-        along = (times - nodes[index]) / np.diff(nodes)[index]
-        share = np.bincount(index, shares, len(nodes) - 1).astype(float)
-        position = np.bincount(index, shares * along, len(share)) / np.where(share > 0, share, 1)
-        return Bins(position, share), index.astype(np.int32)
+def result_dtype(data: Any) -> np.dtype:
+    """The work is done in float64, and only data in float32 gets a model in float32."""
+    return np.dtype(np.float32 if np.asarray(data).dtype == np.float32 else np.float64)
+
+
+def resolution_of(times: np.ndarray, given: Any, weights: np.ndarray | None = None) -> float:
+    """The user's resolution once checked, or by default the one that `times` show.
+
+    Exact zeros would give a phase of unbounded rate an unbounded likelihood, so data that has
+    them always gets a resolution.
+    """
+    tied = times <= _NEGLIGIBLE * np.average(times, weights=weights)
+    if given is not None:
+        return _checked(given, times)
+    if tied.all():
+        raise ValueError(
+            "every time that ended is 0; pass the resolution that they were rounded to"
+        )
+    values = times[~tied]
+    step = _common_step(values)
+    if tied.any():
+        return step or _FINE * float(values.min())
+    typical = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    return step if step >= _FINE * typical and np.ptp(values) > step / 2 else 0.0
+
+
+def _checked(given: Any, times: np.ndarray) -> float:
+    resolution = np.asarray(given)
+    if resolution.shape or resolution.dtype.kind not in "fiu":
+        raise ValueError(f"resolution must be one number, in the unit of the data; got {given!r}")
+    checks.enforce([checks.non_negative("resolution", resolution)])
+    if resolution == 0 and not times.all():
+        raise ValueError(
+            "times of exactly 0 have an unbounded likelihood unless they were rounded; "
+            "pass a positive resolution, or leave it out"
+        )
+    if resolution >= 2 * times.max() > 0:
+        raise ValueError(
+            f"resolution is {resolution:g}, so every time would have been rounded to 0; "
+            "give it in the unit of the data"
+        )
+    return float(resolution)
+
+
+def _common_step(values: np.ndarray) -> float:
+    """Euclid's algorithm, with a tolerance. It gives 0 once the step is too fine to matter."""
+    step = least = values.min()
+    while step >= _FINE * least:
+        near = values[values < (_CLEAR + 0.5) * step + least]
+        multiples = np.round(near / step)
+        rest = np.abs(near - multiples * step)
+        astray = rest > _JITTER * near
+        if not astray.any():
+            return float(f"{near.sum() / multiples.sum():.6g}")
+        step = rest[astray].min()
+    return 0.0

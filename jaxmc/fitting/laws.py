@@ -11,15 +11,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxmc.fitting import inputs
-from jaxmc.fitting.data import require_variation
+from jaxmc.fitting.binned_likelihood import BinnedSamples
+from jaxmc.fitting.data import (
+    checked_counts,
+    numpy_generator,
+    require_variation,
+    resolution_of,
+    result_dtype,
+    time_scales,
+)
 from jaxmc.fitting.families import series_law, series_loss
-from jaxmc.fitting.grid_likelihood import Samples
-from jaxmc.fitting.ladder import LAWS, Ladder, Rung
 from jaxmc.fitting.likelihood import Observations, log_likelihood
 from jaxmc.fitting.result import Fit
-from jaxmc.fitting.rounding import resolution_of
-from jaxmc.fitting.search import Search
+from jaxmc.fitting.search import LAWS, MultiStart, OrderContinuation, OrderFit
 from jaxmc.optimize.descent import Objective
 from jaxmc.processes import PhaseType
 from jaxmc.processes.measured import as_times
@@ -79,18 +83,18 @@ def fit_phase_type(
     """
     given = Observations.checked(as_times(samples, "samples"), weights, censored)
     data = _merged(given)
-    order, starts = inputs.checked_counts(order, _MAX_ORDER, starts)
+    order, starts = checked_counts(order, _MAX_ORDER, starts)
     ended = ~data.censored
     tick = resolution_of(data.times[ended], resolution, data.weights[ended])
-    run, random = (
-        Search.of("likelihood", max_steps, optimizer, progress),
-        inputs.generator(as_key(key)),
+    search, random = (
+        MultiStart.of("likelihood", max_steps, optimizer, progress),
+        numpy_generator(as_key(key)),
     )
     unit = np.average(data.times, weights=data.weights)
 
-    with jax.enable_x64(True), run.bar:
+    with jax.enable_x64(True), search.bar:
         scaled = data._replace(times=data.times / unit)
-        alpha, T, rung = _likeliest(scaled, tick / unit, order, starts, run, random)
+        alpha, T, fit = _likeliest(scaled, tick / unit, order, starts, search, random)
     mean = unit * alpha @ np.cumsum(-1 / T.diagonal()[::-1])[::-1]
     if mean > _UNSEEN * data.times.max():
         warnings.warn(
@@ -100,12 +104,12 @@ def fit_phase_type(
         )
 
     # Only a density has a unit, and a censored sample counts with a probability.
-    shift, dtype = float(data.weights[ended].sum() * np.log(unit)), inputs.result_dtype(samples)
+    shift, dtype = float(data.weights[ended].sum() * np.log(unit)), result_dtype(samples)
     return Fit(
         model=PhaseType(alpha.astype(dtype), (T / unit).astype(dtype)),
-        log_likelihood=rung.score - shift,
-        converged=rung.found.converged,
-        history=-data.weights.sum() * rung.found.history - shift,
+        log_likelihood=fit.score - shift,
+        converged=fit.found.converged,
+        history=-data.weights.sum() * fit.found.history - shift,
         loads=np.empty(0),
         replayed_waits=np.empty(0),
         model_waits=np.empty(0),
@@ -136,26 +140,26 @@ def _likeliest(
     resolution: float,
     order: int,
     starts: int,
-    run: Search,
+    search: MultiStart,
     random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, Rung]:
-    """alpha and T for samples of mean 1, and the rung that has their exact log-likelihood."""
-    binned = Samples.of(data.times, data.weights, data.censored, resolution)
+) -> tuple[np.ndarray, np.ndarray, OrderFit]:
+    """alpha and T for samples of mean 1, and the fit that has their exact log-likelihood."""
+    binned = BinnedSamples.of(data.times, data.weights, data.censored, resolution)
     options = {"resolution": resolution, "weights": data.weights, "censored": data.censored}
 
     def score(point: np.ndarray, order: int) -> float:
         alpha, T, _ = series_law(point, binned.grid, order)
         return float(log_likelihood(PhaseType(alpha, T), data.times, **options))
 
-    ladder = Ladder(
+    continuation = OrderContinuation(
         LAWS,
         size=_ORDER_MULTIPLE * math.ceil(order / _ORDER_MULTIPLE),
         objective=lambda order: Objective(series_loss, (binned, order)),
-        times=inputs.scales(data.times, resolution, data.weights),
+        times=time_scales(data.times, resolution, data.weights),
         score=score if len(data.times) <= _MOST_SCORED else None,
     )
-    *_, rung = ladder.climb(run, random, order, starts)
-    if ladder.score is None:
-        rung = rung._replace(score=score(rung.found.point, order))
-    alpha, T, _ = series_law(rung.found.point, binned.grid, order)
-    return alpha[-order:], T[-order:, -order:], rung
+    *_, fit = continuation.fit_orders(search, random, order, starts)
+    if continuation.score is None:
+        fit = fit._replace(score=score(fit.found.point, order))
+    alpha, T, _ = series_law(fit.found.point, binned.grid, order)
+    return alpha[-order:], T[-order:, -order:], fit

@@ -13,7 +13,7 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import as_real, namespace
 from jaxmc.core.kernels import kernel
 from jaxmc.core.status import is_traced, nan_unless
-from jaxmc.fitting.exponentials import windows
+from jaxmc.fitting.grid import windows
 from jaxmc.linalg.exponential import evolve
 from jaxmc.processes import MAP, PhaseType, normalized
 

@@ -12,17 +12,27 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from jaxmc.core.kernels import kernel
-from jaxmc.fitting import inputs
-from jaxmc.fitting.data import require_variation
-from jaxmc.fitting.families import Form, map_blocks, map_loss
-from jaxmc.fitting.grid_likelihood import Trace
-from jaxmc.fitting.ladder import MAPS, Ladder
+from jaxmc.fitting.binned_likelihood import BinnedTrace
+from jaxmc.fitting.data import (
+    checked_counts,
+    numpy_generator,
+    require_variation,
+    resolution_of,
+    result_dtype,
+    time_scales,
+)
+from jaxmc.fitting.families import MapForm, map_blocks, map_loss
 from jaxmc.fitting.likelihood import log_likelihood
-from jaxmc.fitting.matching import Matching
+from jaxmc.fitting.matching import WaitMatching
 from jaxmc.fitting.result import Fit
-from jaxmc.fitting.rounding import resolution_of
-from jaxmc.fitting.search import SCREENING_SEGMENTS, Found, Search
-from jaxmc.fitting.targets import Options, Targets
+from jaxmc.fitting.search import (
+    MAPS,
+    SCREENING_SEGMENTS,
+    LocalOptimum,
+    MultiStart,
+    OrderContinuation,
+)
+from jaxmc.fitting.targets import MatchOptions, WaitTargets
 from jaxmc.optimize.descent import Objective
 from jaxmc.processes import MAP
 from jaxmc.processes.measured import as_times
@@ -85,21 +95,21 @@ def fit_map(
     """
     data = as_times(intervals, "intervals")
     require_variation(data, "intervals")
-    order, starts = inputs.checked_counts(order, _MAX_ORDER, starts)
+    order, starts = checked_counts(order, _MAX_ORDER, starts)
     aim = "likelihood" if match_waits is None else "waits"
-    run, key = Search.of(aim, max_steps, optimizer, progress), as_key(key)
+    search, key = MultiStart.of(aim, max_steps, optimizer, progress), as_key(key)
     tick, unit = resolution_of(data, resolution), data.mean()
     scaled, step = data / unit, tick / unit
-    queue = Options(match_quantile, service, servers, service_times)
+    queue = MatchOptions(match_quantile, service, servers, service_times)
 
     matched: dict[str, Any] = dict.fromkeys(("loads", "replayed_waits", "model_waits"), np.empty(0))
-    with jax.enable_x64(True), run.bar:
+    with jax.enable_x64(True), search.bar:
         if match_waits is None:
             queue.require_unused()
-            model, found, total = _Likeliest(scaled, step, order).fit(run, starts, key)
+            model, found, total = _LikelihoodFit(scaled, step, order).fit(search, starts, key)
         else:
-            targets = Targets.checked(match_waits, queue)
-            match = Matching(scaled, step, order, targets).fit(run, starts, key)
+            targets = WaitTargets.checked(match_waits, queue)
+            match = WaitMatching(scaled, step, order, targets).fit(search, starts, key)
             model, found = match.model, match.found
             total = float(log_likelihood(model, scaled, resolution=step))
             matched = {
@@ -110,7 +120,7 @@ def fit_map(
                 "wait_error": float(np.abs(match.reached / match.replayed - 1).max()),
             }
 
-    n, dtype = len(data), inputs.result_dtype(intervals)
+    n, dtype = len(data), result_dtype(intervals)
     return Fit(
         model=MAP(*((np.asarray(D) / unit).astype(dtype) for D in (model.D0, model.D1))),
         log_likelihood=total - n * float(np.log(unit)),
@@ -124,20 +134,22 @@ def fit_map(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Likeliest:
+class _LikelihoodFit:
     """The fit by likelihood alone, to intervals of mean 1."""
 
     intervals: np.ndarray
     resolution: float
     order: int
 
-    def fit(self, run: Search, starts: int, key: PRNGKeyArray) -> tuple[MAP, Found, float]:
+    def fit(
+        self, search: MultiStart, starts: int, key: PRNGKeyArray
+    ) -> tuple[MAP, LocalOptimum, float]:
         """The model, how it was found, and its exact log-likelihood."""
-        trace = Trace.of(self.intervals, self.resolution, finest=1.0)
+        trace = BinnedTrace.of(self.intervals, self.resolution, finest=1.0)
         excerpt = trace.excerpt(SCREENING_SEGMENTS)
 
-        def form(order: int) -> Form:
-            return Form(order, keeps_rate=bool(self.resolution > _COARSE))
+        def form(order: int) -> MapForm:
+            return MapForm(order, keeps_rate=bool(self.resolution > _COARSE))
 
         def model(point: np.ndarray, order: int) -> MAP:
             return MAP(*_blocks(point, trace.grid, form(order))[1:])
@@ -146,16 +158,18 @@ class _Likeliest:
             process = model(point, order)
             return float(log_likelihood(process, self.intervals, resolution=self.resolution))
 
-        ladder = Ladder(
+        continuation = OrderContinuation(
             MAPS,
             size=self.order,
             objective=lambda order: Objective(map_loss, (excerpt, form(order))),
-            times=inputs.scales(self.intervals, self.resolution),
+            times=time_scales(self.intervals, self.resolution),
             score=score if excerpt is trace else None,
         )
-        *_, (_, found, total) = ladder.climb(run, inputs.generator(key), self.order, starts)
+        *_, (_, found, total) = continuation.fit_orders(
+            search, numpy_generator(key), self.order, starts
+        )
         if excerpt is not trace:
             objective = Objective(map_loss, (trace, form(self.order)))
-            found = run(objective, [found.point])
+            found = search(objective, [found.point])
             total = score(found.point, self.order)
         return model(found.point, self.order), found, total

@@ -22,7 +22,7 @@ _SPACING, _ODDS_SPACING = 0.04, 0.3
 _MAX_LOADS = 256
 
 
-class Options(NamedTuple):
+class MatchOptions(NamedTuple):
     """The options of `fit_map` that describe the queue, as they were given."""
 
     match_quantile: Any = None
@@ -40,7 +40,7 @@ class Options(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Targets:
+class WaitTargets:
     """A queue at several loads, and the measure of its wait: the mean, or the quantile `q`.
 
     Attributes:
@@ -58,7 +58,7 @@ class Targets:
     service_times: np.ndarray | None
 
     @classmethod
-    def checked(cls, loads: Any, options: Options) -> "Targets":
+    def checked(cls, loads: Any, options: MatchOptions) -> "WaitTargets":
         """Refuse, before any long work, whatever could not be matched."""
         q, service, servers, own = options
         require_service(service)
@@ -79,7 +79,7 @@ class Targets:
         )
 
     @property
-    def is_plain(self) -> bool:
+    def is_one_exponential_server(self) -> bool:
         """Whether the model's queue has one exponential server."""
         law = self.service
         return self.servers == 1 and (
@@ -92,7 +92,7 @@ class Targets:
 
     def replayed(self, intervals: np.ndarray, key: PRNGKeyArray) -> Float[np.ndarray, " loads"]:
         """The waits of the trace, which must all be positive."""
-        law = None if self.is_plain else self.service
+        law = None if self.is_one_exponential_server else self.service
         service = law if self.service_times is None else self.service_times
         waits = self._replay(intervals, key, service, self.servers)
         if not waits.all():
@@ -103,7 +103,7 @@ class Targets:
             )
         return waits
 
-    def replayed_plainly(self, intervals: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
+    def replayed_at_one_server(self, intervals: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
         """The same at one exponential server."""
         return self._replay(intervals, key, None, 1)
 

@@ -16,10 +16,9 @@ from jaxmc.core.programs import Program, compiled_call
 from jaxmc.core.progress import Progress
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
-from jaxmc.optimize import descent_for
-from jaxmc.optimize.bfgs import MAX_DENSE
-from jaxmc.optimize.coordinates import Coordinates
-from jaxmc.optimize.descent import Descent, State, advance
+from jaxmc.optimize.bfgs import MAX_DENSE, Bfgs
+from jaxmc.optimize.constraints import FreeCoordinates
+from jaxmc.optimize.descent import Descent, DescentState, Scaling, Vector, advance
 from jaxmc.processes.sampling import no_derivative
 
 if TYPE_CHECKING:
@@ -94,7 +93,7 @@ def minimize(
         3.0
     """
     max_steps = whole_number("max_steps", max_steps, 1)
-    coordinates = Coordinates(start, constraints)
+    coordinates = FreeCoordinates(start, constraints)
     if optimizer is None and coordinates.size > MAX_DENSE:
         raise ValueError(
             f"the default optimiser takes at most {MAX_DENSE:,} parameters, got "
@@ -103,12 +102,12 @@ def minimize(
     objective, precision = _objective(loss, coordinates)
     tol = sum_tolerance(precision) if tol is None else float(checks.positive_scalar("tol", tol))
     tol = max(tol, _LEAST_TOL * epsilon(precision))
-    point, ruler = compiled_call(lambda: coordinates.start(tol, precision))
+    point, scaling = compiled_call(lambda: coordinates.start(tol, precision))
 
-    given = objective, ruler, point
+    given = objective, scaling, point
     if is_traced(given):
-        objective, ruler, point = lax.stop_gradient(given)
-    descent = descent_for(optimizer, objective, ruler, point)
+        objective, scaling, point = lax.stop_gradient(given)
+    descent = descent_for(optimizer, objective, scaling, point)
     state, history = _descend(descent, point, max_steps, progress)
     if not is_traced(state) and np.isinf(state.value):
         # Called on concrete values, a queue raises an error of its own, which says more.
@@ -119,7 +118,19 @@ def minimize(
     return _without_derivative(found, given) if is_traced(given) else found
 
 
-def _objective(loss: Callable[[Any], Array], coordinates: Coordinates) -> tuple[Program, np.dtype]:
+def descent_for(optimizer: Any, objective: Any, scaling: Scaling, point: Vector) -> Descent:
+    """The descent of an optax optimiser, or of BFGS for `None`, from points like this one."""
+    if optimizer is None:
+        return Bfgs(objective, scaling)
+    # Importing optax takes as long as a small descent.
+    from jaxmc.optimize.optax_descent import OptaxDescent
+
+    return OptaxDescent.of(optimizer, objective, scaling, point)
+
+
+def _objective(
+    loss: Callable[[Any], Array], coordinates: FreeCoordinates
+) -> tuple[Program, np.dtype]:
     """The loss and its gradient in free coordinates, and the narrowest dtype that they pass."""
     dtypes = list(coordinates.dtypes)
 
@@ -137,7 +148,7 @@ def _objective(loss: Callable[[Any], Array], coordinates: Coordinates) -> tuple[
 
 def _descend(
     descent: Descent, point: Array, max_steps: int, progress: bool | None
-) -> tuple[State, Any]:
+) -> tuple[DescentState, Any]:
     """Descend in rounds, or all at once under a trace, where Python cannot see when to stop."""
     state, rounds = descent.start(point), []
     if not is_plain_call():
@@ -150,7 +161,9 @@ def _descend(
     return state, np.concatenate(rounds)[: bar.done]
 
 
-def _minimum(coordinates: Coordinates, state: State, converged: Array, history: Any) -> Minimum:
+def _minimum(
+    coordinates: FreeCoordinates, state: DescentState, converged: Array, history: Any
+) -> Minimum:
     def outcome() -> tuple[Any, Array, Status]:
         began = jnp.isfinite(state.value)
         status = first_failure(

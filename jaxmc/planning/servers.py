@@ -67,14 +67,14 @@ def required_servers(
     return _traced_count(queue, goal, offered, include_service=include_service, bound=bound)
 
 
-class _Goal(NamedTuple):
+class _StaffingGoal(NamedTuple):
     """At most the share `late` may miss `target`."""
 
     target: Any
     late: Any
 
 
-def _goal(target: ArrayLike, q: ArrayLike, include_service: bool) -> _Goal:
+def _goal(target: ArrayLike, q: ArrayLike, include_service: bool) -> _StaffingGoal:
     time = checks.scalar(
         "target", target, checks.positive if include_service else checks.non_negative
     )
@@ -86,11 +86,11 @@ def _goal(target: ArrayLike, q: ArrayLike, include_service: bool) -> _Goal:
     if isinstance(q, float):
         # Subtracting first keeps the digits that float32 would round away.
         checks.enforce([proper("q", np.asarray(q))])
-        return _Goal(time, time.dtype.type(1 - q))
-    return _Goal(time, 1 - checks.scalar("q", q, proper))
+        return _StaffingGoal(time, time.dtype.type(1 - q))
+    return _StaffingGoal(time, 1 - checks.scalar("q", q, proper))
 
 
-class _Search(NamedTuple):
+class _ServerSearch(NamedTuple):
     """`few` servers miss the goal and `enough` meet it. Strides double until they bisect."""
 
     few: Any
@@ -99,7 +99,7 @@ class _Search(NamedTuple):
     stride: Any
 
     @classmethod
-    def start(cls, queue: Queue, goal: _Goal, offered: Any) -> "_Search":
+    def start(cls, queue: Queue, goal: _StaffingGoal, offered: Any) -> "_ServerSearch":
         """Servers cannot do more work than their number, and square-root staffing is near."""
         xp = namespace(offered, goal)
         few = xp.floor(offered)
@@ -110,7 +110,7 @@ class _Search(NamedTuple):
             few = xp.floor(offered * (1 - goal.late.astype(few.dtype)))
         return cls(few, xp.full_like(few, np.inf), probe, stride)
 
-    def after(self, meets: Any, growth: int) -> "_Search":
+    def after(self, meets: Any, growth: int) -> "_ServerSearch":
         """The search once it is known whether `probe` meets the goal."""
         xp = namespace(self, meets)
         few, enough = (
@@ -119,7 +119,7 @@ class _Search(NamedTuple):
         )
         inside = xp.maximum(enough - self.stride, xp.floor((few + enough) / 2))
         probe = xp.where(enough < np.inf, inside, few + self.stride)
-        return _Search(few, enough, probe, growth * self.stride)
+        return _ServerSearch(few, enough, probe, growth * self.stride)
 
     def is_open(self, bound: float) -> Any:
         """Whether a number up to `bound` is still in doubt."""
@@ -128,7 +128,7 @@ class _Search(NamedTuple):
 
 def _count(
     queue: Queue,
-    goal: _Goal,
+    goal: _StaffingGoal,
     offered: float,
     floor: float,
     include_service: bool,
@@ -144,7 +144,7 @@ def _count(
         )
     # With service phases a chain grows so fast that a probe past the answer may be too large.
     growth = 1 if letter(queue.service) == "PH" else 2
-    search, most = _Search.start(queue, goal, np.float64(offered)), bound or np.inf
+    search, most = _ServerSearch.start(queue, goal, np.float64(offered)), bound or np.inf
     while search.is_open(most):
         search = search._replace(probe=min(search.probe, most))
         trial = Queue(queue.arrivals, queue.service, search.probe, patience=queue.patience)
@@ -163,9 +163,9 @@ def _count(
 
 @kernel
 def _traced_count(
-    queue: Queue, goal: _Goal, offered: Array, *, include_service: bool, bound: int
+    queue: Queue, goal: _StaffingGoal, offered: Array, *, include_service: bool, bound: int
 ) -> Array:
-    def try_one(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
+    def try_one(state: tuple[_ServerSearch, Array]) -> tuple[_ServerSearch, Array]:
         search = state[0]._replace(probe=jnp.minimum(state[0].probe, bound))
         result = Queue(
             queue.arrivals, queue.service, search.probe, max_servers=bound, patience=queue.patience
@@ -176,7 +176,7 @@ def _traced_count(
         is_known = ~jnp.isnan(late) | (result.status == Status.UNSTABLE)
         return search.after(meets, 2), jnp.where(meets, state[1], is_known)
 
-    start = _Search.start(queue, goal, offered), jnp.asarray(True)
+    start = _ServerSearch.start(queue, goal, offered), jnp.asarray(True)
     search, is_sure = lax.while_loop(lambda state: state[0].is_open(bound), try_one, start)
     is_valid = (goal.late > 0) & (goal.late < 1) & (goal.target >= 0) & (goal.target < jnp.inf)
     return jnp.where(is_valid & is_sure & (search.enough < jnp.inf), search.enough, jnp.nan)

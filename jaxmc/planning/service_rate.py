@@ -15,7 +15,7 @@ from jaxmc.core.arrays import epsilon, namespace, whole_number
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import ConvergenceError, is_traced, nan_unless
-from jaxmc.optimize.root import Search, search_eagerly, search_in_loop
+from jaxmc.optimize.root import RootSearch, search_eagerly, search_in_loop
 from jaxmc.processes import exponential
 from jaxmc.processes.discrete import DiscretePhaseType, SlotLaw
 from jaxmc.processes.law import Continuous, Law
@@ -77,7 +77,7 @@ def required_service_rate(
         target, q = nan_unless(checks.verdict(rules).ok, (target, q))
     servers = whole_number("servers", servers, 1)
     model_of(Queue(arrivals, service, servers))
-    goal = _Goal(arrivals, service, target, 1 - q, servers, include_service, terms)
+    goal = _RateGoal(arrivals, service, target, 1 - q, servers, include_service, terms)
 
     # Under `grad` alone the values are still known, so the series can grow.
     known = lax.stop_gradient(goal) if is_traced(goal) else goal
@@ -91,7 +91,7 @@ def required_service_rate(
     return jax.device_put(rates.at(search.x))
 
 
-class _Goal(Pytree):
+class _RateGoal(Pytree):
     """The request: at most the share `late` of the times may pass `target`."""
 
     arrivals: Law
@@ -117,7 +117,7 @@ class _Goal(Pytree):
             return xp.log(xp.log(xp.clip(xp.asarray(share), 0, 1)) / xp.log(xp.asarray(self.late)))
 
 
-class _Rates(Pytree):
+class _StableRates(Pytree):
     """The stable rates, as a rising function of any real x: usually x = log(1 / load - 1).
 
     Service in slots is at its fastest when some phase is left in every slot, so it `is_bounded`.
@@ -135,7 +135,7 @@ class _Rates(Pytree):
 
 
 @kernel
-def _rates(goal: _Goal) -> _Rates:
+def _rates(goal: _RateGoal) -> _StableRates:
     spread = saturating = goal.arrivals.rate / goal.servers
     if is_bounded := isinstance(goal.service, SlotLaw):
         stays, _ = goal.service._blocks()
@@ -144,10 +144,10 @@ def _rates(goal: _Goal) -> _Rates:
         spread = jnp.where(saturating > 0, saturating, 1 / goal.target)
     # With no arrivals nobody waits, and the rate 0 is enough.
     spread = jnp.where((saturating > 0) | goal.include_service, spread, 0)
-    return _Rates(saturating, spread.astype(saturating.dtype), is_bounded)
+    return _StableRates(saturating, spread.astype(saturating.dtype), is_bounded)
 
 
-def _search(goal: _Goal, rates: _Rates) -> tuple[Search, int | None]:
+def _search(goal: _RateGoal, rates: _StableRates) -> tuple[RootSearch, int | None]:
     """The root, by plain calls of `Queue.solve`, and the length of the series near it."""
     terms, errors = goal.terms, []
 
@@ -169,7 +169,9 @@ def _search(goal: _Goal, rates: _Rates) -> tuple[Search, int | None]:
     return search, terms
 
 
-def _failure(goal: _Goal, rates: _Rates, search: Search, errors: list[ValueError]) -> ValueError:
+def _failure(
+    goal: _RateGoal, rates: _StableRates, search: RootSearch, errors: list[ValueError]
+) -> ValueError:
     """Why the search failed. `errors` are those of the trials that could not be solved."""
     errors = [type(e)(str(e).replace("to solve()", "to required_service_rate()")) for e in errors]
     if errors and len(errors) == search.steps and rates.spread > 0:
@@ -192,7 +194,7 @@ def _failure(goal: _Goal, rates: _Rates, search: Search, errors: list[ValueError
 
 
 @kernel
-def _traced_rate(goal: _Goal) -> Array:
+def _traced_rate(goal: _RateGoal) -> Array:
     known = lax.stop_gradient(goal)
     rates = _rates(known)
 
@@ -204,7 +206,7 @@ def _traced_rate(goal: _Goal) -> Array:
 
 
 @kernel
-def _differentiable_rate(goal: _Goal, search: Search) -> Array:
+def _differentiable_rate(goal: _RateGoal, search: RootSearch) -> Array:
     """The rate that `search` found, with the derivatives of the equation that it solves.
 
     A service time with atoms gives the wait or the sojourn atoms at multiples of 1 / rate. If the

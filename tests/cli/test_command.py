@@ -7,7 +7,7 @@ from jaxmc import __version__
 HELP = """
 import contextlib, sys
 from jaxmc.cli import command
-for name in [[], *([name] for name in command._COMMANDS)]:
+for name in [[], *([name] for name in command.COMMANDS)]:
     with contextlib.suppress(SystemExit):
         command.main([*name, "--help"])
 print("loaded:", *{"jax", "numpy", "pandas", "scipy"} & set(sys.modules), file=sys.stderr)

@@ -5,14 +5,15 @@ from pathlib import Path
 import pytest
 
 from jaxmc import read_log, read_trace
-from jaxmc.cli import reading
+from jaxmc.cli.common import read_with_flags
+from jaxmc.cli.flags import add_log_flags
 
 LOGS = Path(__file__).parents[1] / "files" / "logs"
 
 
 def parse(flags, service):
     parser = argparse.ArgumentParser()
-    reading.add_arguments(parser, service=service)
+    add_log_flags(parser, service=service)
     return parser.parse_args(flags.split())
 
 
@@ -24,8 +25,8 @@ def test_every_option_of_a_reader_is_a_flag(reader, service):
 @pytest.mark.filterwarnings("error")
 def test_an_assumed_unit_is_a_note_and_not_a_warning_too():
     path = LOGS / "compact_date.txt"
-    log = reading.read(path, parse("--service-column -1 --class-column line", True))
+    log = read_with_flags(path, parse("--service-column -1 --class-column line", True))
     assert (log.service_times[0], log.classes[0]) == (65, "L0")
     assert "taken as seconds" in log.notes["assumed"]
-    given = reading.read(path, parse("--service-column talk --service-unit min", True))
+    given = read_with_flags(path, parse("--service-column talk --service-unit min", True))
     assert (given.service_times[0], "assumed" in given.notes) == (3900, False)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from jaxmc import read_blocks
 from jaxmc.files import disk
+from jaxmc.files.arrays import write_result
 from jaxmc.files.choices import SUFFIXES
-from jaxmc.files.results import write_result
 
 
 def random_blocks(count, m, seed=0):

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmc import read_trace
-from jaxmc.files import trace
+from jaxmc.files.logs import reader
 
 TRACES = Path(__file__).parents[3] / "shared" / "traces"
 GAPS = [1.25, 0.5, 1200.0]
@@ -221,7 +221,7 @@ def test_bad_options_name_the_cause(saved, text, options, message):
 
 
 def test_too_many_lines_are_refused(saved, monkeypatch):
-    monkeypatch.setattr(trace, "MAX_LINES", 4)
+    monkeypatch.setattr(reader, "MAX_LINES", 4)
     with pytest.raises(ValueError, match="limit of 4"):
         read_trace(saved(CLEAN))
 

@@ -9,7 +9,7 @@ from scipy.linalg import expm, null_space
 
 from jaxmc import MAP, erlang, log_likelihood, poisson
 from jaxmc.core.arrays import kernel_settings
-from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
+from jaxmc.fitting.binned_likelihood import BinnedTrace, blocks_loss
 from jaxmc.linalg import stationary_vector, with_diagonal
 
 TIMES = np.exp(np.random.default_rng(0).uniform(-5, 2, 600))
@@ -59,7 +59,7 @@ def test_a_gap_whose_density_underflows():
 @pytest.mark.parametrize("tick", [0.0, TICK])
 def test_the_binned_likelihood_and_its_gradient_follow_the_exact_ones(tick):
     times = ROUNDED if tick else TIMES
-    trace = Trace.of(times, tick)
+    trace = BinnedTrace.of(times, tick)
 
     @jax.jit
     @kernel_settings

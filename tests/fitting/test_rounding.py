@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmc.fitting.rounding import resolution_of
+from jaxmc.fitting.data import resolution_of
 
 EXACT = np.random.default_rng(0).exponential(size=2000)
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmc.fitting.search import Search
+from jaxmc.fitting.search import MultiStart
 from jaxmc.optimize.descent import Objective
 
 POINTS = [np.full(2, x) for x in (-3.0, 2.0, 5.0)]
@@ -36,7 +36,7 @@ def test_the_search_runs_under_the_settings_of_the_calling_thread():
         return ((point - 1) ** 2).sum()
 
     with jax.default_device(device), jax.enable_checks(True), jax.debug_nans(True):
-        found = Search.of("", 100, None, False)(Objective(loss, ()), POINTS)
+        found = MultiStart.of("", 100, None, False)(Objective(loss, ()), POINTS)
     assert seen == [(device, True)]
     assert found.converged
     np.testing.assert_allclose(found.point, 1, atol=1e-4)

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import gammaincc
 
 from jaxmc.core.arrays import kernel_settings
-from jaxmc.fitting.waits import wait_ratios
+from jaxmc.fitting.penalty import wait_ratios
 
 LOADS, AIMS, Q = np.array([0.2, 0.7]), np.array([0.5, 10.0]), 0.95
 LEVELS = 200

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import Log, plan
-from jaxmc.planning.plan.model import service_law
-from jaxmc.planning.plan.trial import least
+from jaxmc.planning.plan.demand import least
+from jaxmc.planning.plan.fitted_queue import service_law
 from tests.simulation.heap import heap_waits, ticking_waits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

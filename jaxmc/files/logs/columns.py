@@ -6,12 +6,10 @@ import unicodedata
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import Kind, quote
+from jaxmc.files.cells import CellKind, plain_numbers, quote
 from jaxmc.files.choices import Meaning
-from jaxmc.files.logs.options import Column
-from jaxmc.files.logs.sheet import Sheet
-from jaxmc.files.logs.units import Exact
-from jaxmc.files.numerals import plain_numbers
+from jaxmc.files.logs.sheet import Column, Sheet
+from jaxmc.files.logs.units import ExactNumbers
 from jaxmc.files.table import UNIT
 
 _INTERVAL_WORDS = {"interval", "interarrival", "inter", "iat", "gap", "delta", "dt", "between"}
@@ -48,7 +46,7 @@ def choose_column(sheet: Sheet, meaning: Meaning | None, taken: list[int], start
     arrivals = [j for j in named if words_of(sheet.names[j]) & _ARRIVAL_WORDS]
     moments, clocks, days, numbers = (
         [j for j in sheet.columns_of(kind) if j in free]
-        for kind in (Kind.DAY_AND_CLOCK, Kind.CLOCK, Kind.DAY, Kind.NUMBER)
+        for kind in (CellKind.DAY_AND_CLOCK, CellKind.CLOCK, CellKind.DAY, CellKind.NUMBER)
     )
     first = [j for j in moments + clocks if words_of(sheet.names[j]) & _FIRST_WORDS]
     first += [
@@ -78,7 +76,7 @@ def choose_column(sheet: Sheet, meaning: Meaning | None, taken: list[int], start
     return candidates[0]
 
 
-def infer_meaning(exact: Exact, name: str, *, may_be_days: bool = False) -> Meaning:
+def infer_meaning(exact: ExactNumbers, name: str, *, may_be_days: bool = False) -> Meaning:
     """Whether numbers are timestamps or intervals, by their heading or their order.
 
     If they `may_be_days`, that is the times of day of several days, disorder proves nothing.
@@ -169,7 +167,7 @@ def _sampled(sheet: Sheet, j: int) -> NDArray[np.float64]:
 def _is_counter(sheet: Sheet, j: int) -> bool:
     if words_of(sheet.names[j]) & _COUNTER_WORDS:
         return True
-    return sheet.kinds[j] is Kind.NUMBER and bool((abs(np.diff(_sampled(sheet, j))) == 1).all())
+    return sheet.kinds[j] is CellKind.NUMBER and bool((abs(np.diff(_sampled(sheet, j))) == 1).all())
 
 
 def _is_rising(sheet: Sheet, j: int) -> bool:

@@ -1,5 +1,6 @@
-"""Dates and times of day as whole nanoseconds, so that subtracting them loses nothing."""
+"""Dates, times of day and time zones, as whole nanoseconds so that subtraction loses nothing."""
 
+import datetime
 import re
 import sys
 import warnings
@@ -10,11 +11,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmc.files.cells import MOMENT_CELL, quote, unreadable
-from jaxmc.files.logs.sheet import Cells, Integers
-from jaxmc.files.logs.zones import HOUR, SECOND, offsets_of
+from jaxmc.files.logs.sheet import Cells, Integers, Texts
 
 Dates = NDArray[np.datetime64]
 
+SECOND = 10**9
+HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 
 # Each order of day, month and year, as formats for dates whose parts are split by one space.
@@ -28,8 +30,18 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(Z|[-+]\d\d:?\d\d|)")
 # Nanoseconds in 64 bits span 292 years.
 _FIRST_YEAR, _END_YEAR = np.datetime64("1900"), np.datetime64("2190")
 
+# A step back of at most this much is a row that was written late, not a change of the clocks.
+_LATE = 60 * SECOND
 
-class Moments(NamedTuple):
+# Hours east of Greenwich: the zones of RFC 2822, and those of Europe.
+_ZONES = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1},
+    **{"CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3},
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
+
+
+class WrittenTimes(NamedTuple):
     """Times as they are written, and their offsets from UTC if those are written too."""
 
     local: Integers
@@ -37,7 +49,7 @@ class Moments(NamedTuple):
     is_dated: bool
 
 
-def read_moments(cells: Cells, dayfirst: bool | None) -> Moments:
+def read_moments(cells: Cells, dayfirst: bool | None) -> WrittenTimes:
     """Count from 1970, or from midnight where there are no dates."""
     if moments := _read_iso(cells):
         return moments
@@ -52,11 +64,13 @@ def read_moments(cells: Cells, dayfirst: bool | None) -> Moments:
     if days[0] and _NO_YEAR.fullmatch(days[0]):
         cells.refuse(days != days[0], "begins another day, but has no year; add the years")
     elif days[0]:
-        return Moments(_midnights(cells.with_text(days), dayfirst) + clocks, offsets, is_dated=True)
-    return Moments(clocks, offsets, is_dated=False)
+        return WrittenTimes(
+            _midnights(cells.with_text(days), dayfirst) + clocks, offsets, is_dated=True
+        )
+    return WrittenTimes(clocks, offsets, is_dated=False)
 
 
-def _read_iso(cells: Cells) -> Moments | None:
+def _read_iso(cells: Cells) -> WrittenTimes | None:
     """The usual spelling, which pandas reads quickly. None if any cell is in doubt."""
     first = _ISO.fullmatch(cells.text[0])
     if not first or min(map(len, cells.text)) < len("2024-01-31 10:00"):
@@ -72,7 +86,7 @@ def _read_iso(cells: Cells) -> Moments | None:
         return None
     if times.tz or times.hasnans or not _FIRST_YEAR <= times.min() <= times.max() < _END_YEAR:
         return None
-    return Moments(times.as_unit("ns").asi8, offsets, is_dated=True)
+    return WrittenTimes(times.as_unit("ns").asi8, offsets, is_dated=True)
 
 
 def _split(cell: str) -> tuple[str, str, int]:
@@ -131,3 +145,61 @@ def _dates(spaced: pd.Series, order: list[str]) -> Dates:
             parsed = pd.to_datetime(spaced, format=form, errors="coerce").to_numpy("datetime64[D]")
             dates = np.where(np.isnat(dates), parsed, dates)
     return np.where((dates >= _FIRST_YEAR) & (dates < _END_YEAR), dates, np.datetime64("NaT", "D"))
+
+
+def offsets_of(zones: Texts) -> Integers | None:
+    """How far each zone is ahead of UTC. None if all rows share one whose name is unknown."""
+    codes, distinct = pd.factorize(zones)
+    if len(distinct) == 1 and distinct[0].isalpha() and distinct[0] not in _ZONES:
+        return None
+    return np.array([*map(_offset, distinct)], np.int64)[codes]
+
+
+def wall_clock(instants: Integers, zone: datetime.tzinfo) -> Integers:
+    """What the clocks of a zone show at these instants."""
+    times = pd.DatetimeIndex(instants.astype("datetime64[ns]"), tz="UTC")
+    return times.tz_convert(zone).tz_localize(None).asi8
+
+
+def both_instants(
+    local: Integers, zone: datetime.tzinfo, cells: Cells
+) -> tuple[Integers, Integers]:
+    """The first and last instant at which the clocks show each time. They differ once a year."""
+    times = pd.DatetimeIndex(local.astype("datetime64[ns]"))
+    summer, winter = (
+        times.tz_localize(zone, ambiguous=np.full(len(times), is_summer), nonexistent="NaT")
+        for is_summer in (True, False)
+    )
+    cells.refuse(summer.isna(), f"is in an hour that {zone} skips or repeats; check timezone=")
+    return np.minimum(summer.asi8, winter.asi8), np.maximum(summer.asi8, winter.asi8)
+
+
+def instants_in_order(local: Integers, zone: datetime.tzinfo, cells: Cells) -> Integers:
+    """Take out the clock changes. A repeated hour begins again where its rows jump back."""
+    instants, later = both_instants(local, zone, cells)
+    rows = np.flatnonzero(instants != later)
+    if np.sign(np.diff(local)).sum() < 0:
+        rows = rows[::-1]
+    years = local[rows].astype("datetime64[ns]").astype("datetime64[Y]")
+    for year in np.unique(years):
+        hour = rows[years == year]
+        jumps = np.flatnonzero(np.diff(local[hour]) < -_LATE)
+        if len(jumps) == 1:
+            instants[hour[jumps[0] + 1 :]] = later[hour[jumps[0] + 1 :]]
+        elif len(jumps) or len(hour) < len(local):
+            raise cells.complaint(
+                hour[0],
+                f"is in an hour that {zone} skips or repeats, and the order of the rows does not "
+                "tell which of the two it is; add offsets like +02:00, or delete that hour's rows",
+            )
+    return instants
+
+
+def _offset(zone: str) -> int:
+    if numeric := re.fullmatch(r"(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?", zone):
+        sign, hours, minutes = numeric.groups("0")
+        if int(hours) < 24 and int(minutes) < 60:
+            return int(f"{sign}1") * (int(hours) * HOUR + int(minutes) * 60 * SECOND)
+    if zone not in _ZONES:
+        raise ValueError(f"the time zone {zone!r} is not known; write it as an offset, like +02:00")
+    return _ZONES[zone] * HOUR

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import MONTH, WEEKDAY, Kind
+from jaxmc.files.cells import MONTH, WEEKDAY, CellKind
 from jaxmc.files.logs.columns import words_of
+from jaxmc.files.logs.dates import HOUR
 from jaxmc.files.logs.sheet import Cells, Mask, Sheet, Texts
-from jaxmc.files.logs.zones import HOUR
 
 _DATE_WORDS = {"date", "day", "weekday", "dow", "datum", "fecha", "jour", "yymmdd"}
 _MM, _DD, _YYYY = r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"(?:19|20)\d\d"
@@ -30,8 +30,8 @@ _NEXT_ROWS = 10
 
 def with_compact_dates(sheet: Sheet) -> Sheet:
     """Mark as dates the columns of numbers like 990308 and 20240131."""
-    clocks, kinds = sheet.columns_of(Kind.CLOCK), list(sheet.kinds)
-    for j in sheet.columns_of(Kind.NUMBER):
+    clocks, kinds = sheet.columns_of(CellKind.CLOCK), list(sheet.kinds)
+    for j in sheet.columns_of(CellKind.NUMBER):
         cells = [cell.removesuffix(".0") for cell in sheet.examples(j)]
         is_year_first = all(map(_YEAR_FIRST.fullmatch, cells))
         is_long = is_year_first and len(cells[0]) == 8
@@ -42,7 +42,7 @@ def with_compact_dates(sheet: Sheet) -> Sheet:
         else:
             # Unlike identifiers, dates repeat.
             is_date = clocks and is_year_first and (is_long or 2 * len(set(cells)) <= len(cells))
-        kinds[j] = Kind.DAY if is_date else Kind.NUMBER
+        kinds[j] = CellKind.DAY if is_date else CellKind.NUMBER
     return dataclasses.replace(sheet, kinds=kinds)
 
 
@@ -50,7 +50,7 @@ def parts_of(sheet: Sheet, j: int, taken: list[int]) -> list[int]:
     """The columns that together tell the time in column `j`: those of the date, then the clock."""
     days, clocks = (
         [i for i in sheet.columns_of(kind) if i == j or i not in taken]
-        for kind in (Kind.DAY, Kind.CLOCK)
+        for kind in (CellKind.DAY, CellKind.CLOCK)
     )
     if j in days and len(clocks) == 1:
         return [j, *clocks]
@@ -69,7 +69,7 @@ def parts_of(sheet: Sheet, j: int, taken: list[int]) -> list[int]:
 def joined(sheet: Sheet, found: dict[int, Cells], parts: list[int], dayfirst: bool | None) -> Cells:
     """The cells of `parts_of` as one column."""
     texts = [found[j].text for j in parts]
-    if sheet.kinds[parts[0]] is Kind.DAY:
+    if sheet.kinds[parts[0]] is CellKind.DAY:
         texts[0] = _spelled_out(found[parts[0]], dayfirst)
     text = functools.reduce(lambda left, right: left + " " + right, texts)
     if len(parts) > 1:
@@ -79,15 +79,15 @@ def joined(sheet: Sheet, found: dict[int, Cells], parts: list[int], dayfirst: bo
 
 def calendar_columns(sheet: Sheet, parts: list[int], taken: list[int]) -> list[int]:
     """The columns that seem to tell the day, where `parts` do not."""
-    if len(parts) > 1 or sheet.kinds[parts[0]] not in (Kind.NUMBER, Kind.CLOCK):
+    if len(parts) > 1 or sheet.kinds[parts[0]] not in (CellKind.NUMBER, CellKind.CLOCK):
         return []
     has_day = "day" in map(str.lower, sheet.names)
     return [
         j
         for j, name in enumerate(sheet.names)
-        if j not in parts + taken + sheet.columns_of(Kind.CLOCK)
+        if j not in parts + taken + sheet.columns_of(CellKind.CLOCK)
         and (
-            sheet.kinds[j] is Kind.DAY
+            sheet.kinds[j] is CellKind.DAY
             or (words_of(name) & _DATE_WORDS and "days" not in name.lower())
             or (has_day and name.lower() == "month")
             or all(re.fullmatch(WEEKDAY, cell) for cell in sheet.examples(j))

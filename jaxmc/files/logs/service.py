@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.files.cells import Kind, kind_of
+from jaxmc.files.cells import CellKind, kind_of
 from jaxmc.files.choices import Unit
 from jaxmc.files.log import Floats
-from jaxmc.files.logs.arrivals import Arrivals
-from jaxmc.files.logs.dates import DAY, read_moments
+from jaxmc.files.logs.arrivals import ArrivalColumn
+from jaxmc.files.logs.dates import DAY, SECOND, both_instants, read_moments
 from jaxmc.files.logs.formats import SWF
-from jaxmc.files.logs.options import Options
-from jaxmc.files.logs.sheet import Cells, Report, Sheet
+from jaxmc.files.logs.sheet import Cells, LogOptions, ReadingReport, Sheet
 from jaxmc.files.logs.units import (
     epoch_unit,
     exactly,
@@ -21,13 +20,12 @@ from jaxmc.files.logs.units import (
     stated_unit,
     to_seconds,
 )
-from jaxmc.files.logs.zones import SECOND, both_instants
 
 # A column holds durations if any cell has a colon, or a unit after a digit.
 _DURATION = re.compile(r":|\d ?(?![eE][-+]?\d)[a-zA-Z\xb5\u03bc]")
 
 
-class Service(NamedTuple):
+class ServiceColumn(NamedTuple):
     """A time for each row, or NaN where it has none, and what is known of their unit."""
 
     times: Floats
@@ -35,12 +33,12 @@ class Service(NamedTuple):
     reason: str
 
 
-def from_column(sheet: Sheet, j: int, cells: Cells, options: Options) -> Service:
+def from_column(sheet: Sheet, j: int, cells: Cells, options: LogOptions) -> ServiceColumn:
     """Read numbers or durations."""
     times, is_known = np.full(len(cells), np.nan), ~cells.is_empty()
     known, unit = cells[is_known], options.service_unit or stated_unit(sheet, j)
     advice = "is a point in time, not a duration; pass its column as end_column="
-    if sheet.kinds[j] is Kind.DAY_AND_CLOCK and len(known):
+    if sheet.kinds[j] is CellKind.DAY_AND_CLOCK and len(known):
         raise known.complaint(0, advice)
     try:
         times[is_known] = read_numbers(known, sheet, options.decimal)[0]
@@ -48,28 +46,28 @@ def from_column(sheet: Sheet, j: int, cells: Cells, options: Options) -> Service
         if not _DURATION.search("\n".join(known.text)):
             raise
         times[is_known] = read_durations(known, unit)
-        return Service(times, "s", "from durations")
+        return ServiceColumn(times, "s", "from durations")
     if sheet.format == SWF:
         times[times == -1] = np.nan
     # In a small unit, such as nanoseconds, a duration can be as large as a Unix time.
     if len(known) and (epoch := epoch_unit(times[is_known])) and unit in (None, epoch):
         raise known.complaint(0, f"{advice}, or check service_unit=")
     cells.refuse(times < 0, "is negative, which a service time cannot be; correct it or empty it")
-    return Service(times, unit, "as given" if options.service_unit else "as the file says")
+    return ServiceColumn(times, unit, "as given" if options.service_unit else "as the file says")
 
 
 def from_ends(
-    sheet: Sheet, j: int, starts: Cells, ends: Cells, is_one_date: bool, options: Options
-) -> Service:
+    sheet: Sheet, j: int, starts: Cells, ends: Cells, is_one_date: bool, options: LogOptions
+) -> ServiceColumn:
     """Subtract the starts from the ends, which are in column `j` and may share their date."""
     times, is_known = np.full(len(ends), np.nan), ~(starts.is_empty() | ends.is_empty())
     if not is_known.any():
-        return Service(times, None, "")
+        return ServiceColumn(times, None, "")
     # As one column, both are read by the same conventions.
     both = Cells(np.append(starts.text, ends.text), np.tile(ends.lines, 2), ends.noun)
     both = both[np.tile(is_known, 2)]
     unit: Unit | None = "s"
-    if kind_of(both.text[0]) is Kind.NUMBER:
+    if kind_of(both.text[0]) is CellKind.NUMBER:
         values, plain = read_numbers(both, sheet, options.decimal)
         exact, stated = exactly(values, plain), stated_unit(sheet, j)
         spans = exact.floats(np.diff(exact.counts.reshape(2, -1), axis=0)[0])
@@ -80,10 +78,10 @@ def from_ends(
         spans, reason = _between_moments(both, is_one_date, options), "from dates or times"
     ends[is_known].refuse(spans < 0, "is before the start of its service; correct it or empty it")
     times[is_known] = spans
-    return Service(times, unit, reason)
+    return ServiceColumn(times, unit, reason)
 
 
-def _between_moments(both: Cells, is_one_date: bool, options: Options) -> Floats:
+def _between_moments(both: Cells, is_one_date: bool, options: LogOptions) -> Floats:
     """The seconds from the first half of the cells to the second."""
     moments = read_moments(both, options.dayfirst)
     local = moments.local.reshape(2, -1).copy()
@@ -99,7 +97,9 @@ def _between_moments(both: Cells, is_one_date: bool, options: Options) -> Floats
     return (local[1] - local[0]) / SECOND
 
 
-def in_one_unit(arrivals: Arrivals, service: Service, report: Report) -> tuple[Arrivals, Floats]:
+def in_one_unit(
+    arrivals: ArrivalColumn, service: ServiceColumn, report: ReadingReport
+) -> tuple[ArrivalColumn, Floats]:
     """Put both in seconds. A unit that is not known is taken from the other side only if usual."""
     if "dates" in report.notes:
         raise ValueError(report.notes["dates"])

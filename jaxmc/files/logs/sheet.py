@@ -1,22 +1,27 @@
-"""What every format of log is opened as: named columns of text, which are read on demand."""
+"""What the parts of the reader share: the options, and a log as named columns of text."""
 
 import collections
 import dataclasses
 import re
+import zoneinfo
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import Kind, quote, unreadable
+from jaxmc.files.cells import CellKind, quote, unreadable
+from jaxmc.files.choices import Meaning, Ties, Unit
+from jaxmc.files.disk import PathLike
 
 Mask = NDArray[np.bool]
 Integers = NDArray[np.int64]
 Texts = NDArray[np.object_]
 
 _EMPTY = re.compile(r"(?i)|-+|nan|nat|<?n/?a>?|null|none|nil|unknown|invalid|\\n|#n/a|#[\w/]+[!?]")
+
+Column = str | int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +80,7 @@ class Cells:
 
 
 @dataclasses.dataclass
-class Report:
+class ReadingReport:
     """What the reader has worked out, assumed and left out so far. It ends up in the `Log`."""
 
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -105,14 +110,14 @@ class Sheet:
 
     format: str
     names: list[str]
-    kinds: list[Kind]
+    kinds: list[CellKind]
     sample: list[list[str]]
-    read: Callable[[list[int], Report], dict[int, Cells]]
+    read: Callable[[list[int], ReadingReport], dict[int, Cells]]
     units: dict[int, str] = dataclasses.field(default_factory=dict)
     separator: str = ","
     origin: pd.Timestamp | None = None
 
-    def columns_of(self, kind: Kind) -> list[int]:
+    def columns_of(self, kind: CellKind) -> list[int]:
         """The positions of the columns that hold this kind of value."""
         return [j for j, held in enumerate(self.kinds) if held is kind]
 
@@ -123,3 +128,57 @@ class Sheet:
     def label(self, j: int) -> str:
         """A column as the user knows it."""
         return quote(self.names[j]) if self.names[j] else str(j)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LogOptions:
+    """`read_trace` and `read_log` say what each one means."""
+
+    path: PathLike
+    max_lines: int
+    column: Column | None
+    kind: Meaning | None
+    unit: Unit | None
+    start: float | None
+    ties: Ties
+    dayfirst: bool | None
+    timezone: str | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+    service_column: Column | None = None
+    service_unit: Unit | None = None
+    start_column: Column | None = None
+    end_column: Column | None = None
+    class_column: Column | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in {
+            "kind": (*get_args(Meaning), None),
+            "ties": get_args(Ties),
+            "unit": (*get_args(Unit), None),
+            "service_unit": (*get_args(Unit), None),
+        }.items():
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}")
+        if self.start is not None and not np.isfinite(float(self.start)):
+            raise ValueError(f"start={self.start} is not a finite time")
+        if self.end_column is not None and self.service_column is not None:
+            raise ValueError("pass service_column= or end_column=, not both")
+        if self.start_column is not None and self.end_column is None:
+            raise ValueError("to read service times from start_column= also pass end_column=")
+
+    def check_length(self, count: int) -> None:
+        """Refuse a log of `count` lines or records if that is past the limit."""
+        if count > self.max_lines:
+            raise ValueError(
+                f"there are more rows than the limit of {self.max_lines:,}; read a part"
+            )
+
+    @property
+    def zone(self) -> zoneinfo.ZoneInfo | None:
+        """The time zone that `timezone` names."""
+        try:
+            return zoneinfo.ZoneInfo(self.timezone) if self.timezone else None
+        except (KeyError, ValueError, OSError) as error:
+            raise ValueError(f"{self.timezone!r} is not a time zone like 'Europe/Paris'") from error

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import quote, unreadable
+from jaxmc.files.cells import plain_numbers, quote, unreadable
 from jaxmc.files.choices import Unit
 from jaxmc.files.log import Floats
 from jaxmc.files.logs.sheet import Cells, Sheet
-from jaxmc.files.numerals import plain_numbers
 
 SECONDS: dict[Unit, Fraction] = {
     "ns": Fraction(1, 10**9),
@@ -46,7 +45,7 @@ _TERMS = re.compile(rf"(?:P(?![\d.]*[MY])T?)?(?>{_AMOUNT}\s?[^\W\d_]+,?\s?)+")
 _CLOCK = re.compile(r"(?:(\d+)(?:[-+.]| days?,? |d ?))?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?")
 
 
-class Exact(NamedTuple):
+class ExactNumbers(NamedTuple):
     """Numbers as `counts` times `step`, so that their differences are not rounded.
 
     The counts are 64-bit integers where that is enough, and `Decimal` objects otherwise.
@@ -59,9 +58,9 @@ class Exact(NamedTuple):
         """The values of these counts, or of their differences."""
         return np.asarray(counts).astype(float) * self.step.numerator / self.step.denominator
 
-    def in_seconds(self, unit: Unit) -> "Exact":
+    def in_seconds(self, unit: Unit) -> "ExactNumbers":
         """The same times in seconds, if they are now in `unit`."""
-        return Exact(self.counts, self.step * SECONDS[unit])
+        return ExactNumbers(self.counts, self.step * SECONDS[unit])
 
 
 def read_numbers(cells: Cells, sheet: Sheet, decimal: str | None) -> tuple[Floats, list[str]]:
@@ -72,17 +71,17 @@ def read_numbers(cells: Cells, sheet: Sheet, decimal: str | None) -> tuple[Float
     return values, plain
 
 
-def exactly(values: Floats, plain: list[str]) -> Exact:
+def exactly(values: Floats, plain: list[str]) -> ExactNumbers:
     """What `read_numbers` found, with every digit."""
     if max(map(len, plain)) <= _SAFE_LENGTH:
         for scale in (10**places for places in range(_SAFE_LENGTH)):
             if abs(values).max() >= _SAFE_SIZE / scale:
                 break
             if ((counts := np.rint(values * scale)) / scale == values).all():
-                return Exact(counts.astype(np.int64), Fraction(1, scale))
+                return ExactNumbers(counts.astype(np.int64), Fraction(1, scale))
     if abs(values).max() < 2**62 and "".join(plain).isdigit():
-        return Exact(np.fromiter(map(int, plain), np.int64, len(plain)), Fraction(1))
-    return Exact(np.fromiter(map(Decimal, plain), object, len(plain)), Fraction(1))
+        return ExactNumbers(np.fromiter(map(int, plain), np.int64, len(plain)), Fraction(1))
+    return ExactNumbers(np.fromiter(map(Decimal, plain), object, len(plain)), Fraction(1))
 
 
 def stated_unit(sheet: Sheet, j: int) -> Unit | None:

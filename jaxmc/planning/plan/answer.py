@@ -11,11 +11,17 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.files.log import Log
 from jaxmc.files.logs.units import SECONDS
-from jaxmc.planning.plan import doubts, erlang
-from jaxmc.planning.plan.blocks import Blocks
-from jaxmc.planning.plan.records import Count, Growth, Plan, Waits
+from jaxmc.planning.plan.demand import Demand
+from jaxmc.planning.plan.diagnostics import (
+    BlockBootstrap,
+    coarse_clock,
+    erlang_c_quantile,
+    erlang_c_servers,
+    halves,
+    warnings_about,
+)
+from jaxmc.planning.plan.records import Growth, Plan, ServerCount, Waits
 from jaxmc.planning.plan.schedule import Calendar, schedule
-from jaxmc.planning.plan.trial import Trial
 from jaxmc.processes.measured import MAX_SAMPLES
 
 _HOUR, _DAY = 3600, 86400
@@ -64,38 +70,38 @@ def plan(
         growth = _number("growth", growth, meaning, lambda x: 1e-6 <= x <= 1e6)
     if by not in (None, "hour"):
         raise ValueError(f'by must be "hour" or None, got {by!r}')
-    trial = Trial(*_requests(log), target, q)
+    demand = Demand(*_requests(log), target, q)
     second = _second(log)
-    calendar = None if by is None else _calendar(log, trial, second)
+    calendar = None if by is None else _calendar(log, demand, second)
     classes = None if log.classes is None else _numbered(log.classes)
 
-    servers = trial.least_servers()
-    blocks = Blocks(trial, second and _DAY * second) if trial.span > 0 else None
+    servers = demand.least_servers()
+    blocks = BlockBootstrap(demand, second and _DAY * second) if demand.span > 0 else None
     counts = range(max(1, servers - _NEIGHBOURS), servers + _NEIGHBOURS + 1)
     result = Plan(
         servers=servers,
         target=target,
         q=q,
         unit=log.unit,
-        waits=trial.summary(trial.waits(servers)),
-        neighbours=tuple(_count(trial, blocks, count) for count in counts),
-        erlang_c_servers=erlang.least_servers(trial),
+        waits=demand.summary(demand.waits(servers)),
+        neighbours=tuple(_count(demand, blocks, count) for count in counts),
+        erlang_c_servers=erlang_c_servers(demand),
         resampling=None if blocks is None else blocks.resampling(servers),
-        halves=doubts.halves(trial, servers),
+        halves=halves(demand, servers),
         trend=None if blocks is None else blocks.trend(),
-        fails_at_growth=trial.failing_growth(servers),
-        growth=None if growth is None else _grown(trial, calendar, servers, growth),
-        schedule=None if calendar is None else schedule(trial, calendar, servers),
-        classes=None if classes is None else _class_waits(trial, servers, *classes),
-        coarse_clock=doubts.coarse_clock(trial, servers, float(log.tick)),
+        fails_at_growth=demand.failing_growth(servers),
+        growth=None if growth is None else _grown(demand, calendar, servers, growth),
+        schedule=None if calendar is None else schedule(demand, calendar, servers),
+        classes=None if classes is None else _class_waits(demand, servers, *classes),
+        coarse_clock=coarse_clock(demand, servers, float(log.tick)),
         fit=None,
         warnings=(),
     )
     if fit:
-        from jaxmc.planning.plan.model import fitted
+        from jaxmc.planning.plan.fitted_queue import fitted
 
-        result = dataclasses.replace(result, fit=fitted(trial, result, order, key))
-    result = dataclasses.replace(result, warnings=tuple(doubts.sentences(result, trial)))
+        result = dataclasses.replace(result, fit=fitted(demand, result, order, key))
+    result = dataclasses.replace(result, warnings=tuple(warnings_about(result, demand)))
     for sentence in result.warnings:
         warnings.warn(sentence, stacklevel=2)
     return result
@@ -134,7 +140,7 @@ def _second(log: Log) -> float | None:
     return None if log.clock is None else 1.0
 
 
-def _calendar(log: Log, trial: Trial, second: float | None) -> Calendar:
+def _calendar(log: Log, demand: Demand, second: float | None) -> Calendar:
     if second is None:
         raise ValueError(
             "a schedule by hour needs dates or a unit of time, and the log has neither; "
@@ -144,7 +150,7 @@ def _calendar(log: Log, trial: Trial, second: float | None) -> Calendar:
         message = "the log has no time of day, so the schedule counts hours from its time 0"
         warnings.warn(message, stacklevel=3)
         time_of_day = log.times / second % _DAY
-    return Calendar.of(trial, time_of_day / _HOUR, _HOUR * second)
+    return Calendar.of(demand, time_of_day / _HOUR, _HOUR * second)
 
 
 def _numbered(classes: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -160,26 +166,26 @@ def _numbered(classes: np.ndarray) -> tuple[list[str], np.ndarray]:
 
 
 def _class_waits(
-    trial: Trial, servers: int, names: list[str], numbers: np.ndarray
+    demand: Demand, servers: int, names: list[str], numbers: np.ndarray
 ) -> dict[str, Waits]:
-    found = trial.summaries(trial.waits(servers), numbers)
+    found = demand.summaries(demand.waits(servers), numbers)
     return {names[k]: found[k] for k in sorted(found, key=lambda k: -found[k].requests)}
 
 
-def _count(trial: Trial, blocks: Blocks | None, servers: int) -> Count:
-    waits = trial.waits(servers)
-    return Count(
+def _count(demand: Demand, blocks: BlockBootstrap | None, servers: int) -> ServerCount:
+    waits = demand.waits(servers)
+    return ServerCount(
         servers=servers,
-        load=trial.offered / servers,
-        waits=trial.summary(waits),
+        load=demand.offered / servers,
+        waits=demand.summary(waits),
         interval=(0.0, math.inf) if blocks is None else blocks.quantile_interval(waits),
-        erlang_c=erlang.wait_quantile(trial, servers),
+        erlang_c=erlang_c_quantile(demand, servers),
     )
 
 
-def _grown(trial: Trial, calendar: Calendar | None, servers: int, factor: float) -> Growth:
-    grown = trial.at(trial.times / factor)
-    needed = grown.least_servers(math.ceil(min(servers * factor, len(trial.times))))
+def _grown(demand: Demand, calendar: Calendar | None, servers: int, factor: float) -> Growth:
+    grown = demand.at(demand.times / factor)
+    needed = grown.least_servers(math.ceil(min(servers * factor, len(demand.times))))
     hourly = None
     if calendar is not None:
         hourly = schedule(grown, calendar._replace(begins=calendar.begins / factor), needed)

@@ -25,7 +25,7 @@ class Waits(Pytree):
     meets: bool
 
 
-class Count(Pytree):
+class ServerCount(Pytree):
     """The log replayed with one number of servers.
 
     Attributes:
@@ -50,7 +50,7 @@ class Resampling(Pytree):
     whole_days: bool
 
 
-class Halves(Pytree):
+class HalvesComparison(Pytree):
     """The first half of the requests as a forecast of the second.
 
     Attributes:
@@ -72,7 +72,7 @@ class Trend(Pytree):
     significant: bool
 
 
-class Hour(Pytree):
+class ScheduledHour(Pytree):
     """One hour of the day, and the waits of those who arrive in it, if any do."""
 
     hour: int
@@ -83,7 +83,7 @@ class Hour(Pytree):
 class Schedule(Pytree):
     """Servers for each hour of the day that the log covers, and the replay of them all."""
 
-    hours: tuple[Hour, ...]
+    hours: tuple[ScheduledHour, ...]
     server_hours: int
     waits: Waits
 
@@ -105,7 +105,7 @@ class CoarseClock(Pytree):
     spread: int
 
 
-class Fitted(Pytree):
+class FittedQueue(Pytree):
     """A model of the log with the plan's servers. It is matched on the quantile alone.
 
     Attributes:
@@ -163,17 +163,17 @@ class Plan(Pytree):
     q: float
     unit: str | None = static()
     waits: Waits
-    neighbours: tuple[Count, ...]
+    neighbours: tuple[ServerCount, ...]
     erlang_c_servers: int | None
     resampling: Resampling | None
-    halves: Halves | None
+    halves: HalvesComparison | None
     trend: Trend | None
     fails_at_growth: float
     growth: Growth | None
     schedule: Schedule | None
     classes: dict[str, Waits] | None
     coarse_clock: CoarseClock | None
-    fit: Fitted | None
+    fit: FittedQueue | None
     warnings: tuple[str, ...] = static()
 
     def __str__(self) -> str:

@@ -14,11 +14,11 @@ from jaxmc.simulation.recursion import Times
 
 # The searches come back to the counts around the answer. Each replay kept takes 8 bytes a request.
 _REPLAYS_KEPT = 8
-# The growth that breaks a plan is found to 0.1%. One that a millionfold does not break is safe.
+# The growth at which a plan fails is found to 0.1%. Past a millionfold it is reported as infinite.
 _GROWTH_STEPS, _MOST_GROWTH = 1000, 10**6
 
 
-class Trial:
+class Demand:
     """Requests, of which a share `q` must start service within `target` of their arrival."""
 
     def __init__(self, times: Times, services: Times, target: float, q: float) -> None:
@@ -26,7 +26,7 @@ class Trial:
         self.span = float(self.times[-1])
         self.longest_allowed = target + recursion.SAME_TIME * (target + self.span) * (target > 0)
         self._kept: dict[int, Times] = {}
-        self._involved: dict[int, np.ndarray] = {}
+        self._congested: dict[int, np.ndarray] = {}
 
     @property
     def offered(self) -> float:
@@ -34,13 +34,13 @@ class Trial:
         rate = (len(self.times) - 1) / self.span if self.span else math.inf
         return rate * mean if (mean := float(self.services.mean())) else 0.0
 
-    def at(self, times: Times) -> "Trial":
+    def at(self, times: Times) -> "Demand":
         """The same requests, arriving at other times."""
-        return Trial(times, self.services, self.target, self.q)
+        return Demand(times, self.services, self.target, self.q)
 
-    def part(self, rows: slice) -> "Trial":
+    def part(self, rows: slice) -> "Demand":
         """Some of the requests, on their own."""
-        return Trial(self.times[rows], self.services[rows], self.target, self.q)
+        return Demand(self.times[rows], self.services[rows], self.target, self.q)
 
     def needed(self, requests: Any) -> Any:
         """How many of so many requests make a share `q`, which may be a rounded decimal."""
@@ -68,15 +68,15 @@ class Trial:
     def failing_growth(self, servers: int) -> float:
         """The least factor on the arrival rate at which so many servers miss the target."""
 
-        involved: dict[int, np.ndarray] = {}
+        congested: dict[int, np.ndarray] = {}
 
         @functools.cache
         def fails(steps: int) -> bool:
-            """Once a growth has failed, the search tries only milder ones."""
+            """After a failure the search tries only milder growth, which congests no others."""
             grown = self.at(self.times / (1 + steps / _GROWTH_STEPS))
-            grown._involved.update(involved)
+            grown._congested.update(congested)
             if failed := not grown.meets(servers):
-                involved.update(grown._involved)
+                congested.update(grown._congested)
             return failed
 
         half = _GROWTH_STEPS // 2
@@ -108,14 +108,14 @@ class Trial:
 
         The rest start on arrival and hold nobody up. Near the answer they are most of the log.
         """
-        fewer = [count for count in self._involved if count <= servers]
-        rows: Any = self._involved[max(fewer)] if fewer else slice(None)
+        fewer = [count for count in self._congested if count <= servers]
+        rows: Any = self._congested[max(fewer)] if fewer else slice(None)
         times, services = self.times[rows], self.services[rows]
-        waits, involved = np.zeros(len(self.times)), np.zeros(len(self.times), bool)
+        waits, congested = np.zeros(len(self.times)), np.zeros(len(self.times), bool)
         waits[rows] = waited = recursion.waits(times, services, servers)
         next_waiter = np.minimum.accumulate(np.where(waited > 0, times, np.inf)[::-1])[::-1]
-        involved[rows] = times + services >= next_waiter
-        self._involved[servers] = involved
+        congested[rows] = times + services >= next_waiter
+        self._congested[servers] = congested
         return waits
 
 

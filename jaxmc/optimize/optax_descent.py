@@ -1,4 +1,4 @@
-"""A descent that follows an optax optimiser, and has BFGS judge where it ends."""
+"""A descent that takes its steps from an optax optimiser. BFGS tests its end for convergence."""
 
 from typing import Any, NamedTuple
 
@@ -10,13 +10,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.core.arrays import kernel_settings
 from jaxmc.core.programs import Program, run
-from jaxmc.optimize.bfgs import Bfgs
-from jaxmc.optimize.descent import PATIENCE, Descent, Sample, State, select
-from jaxmc.optimize.ruler import MARGIN, Ruler, Vector
-from jaxmc.optimize.second_opinion import is_minimum
+from jaxmc.optimize.bfgs import Bfgs, is_minimum
+from jaxmc.optimize.descent import (
+    MARGIN,
+    STALL_STEPS,
+    Descent,
+    DescentState,
+    Evaluation,
+    Scaling,
+    Vector,
+    select,
+)
 
 
-class Memory(NamedTuple):
+class OptaxMemory(NamedTuple):
     """The optimiser's own course, which may climb on purpose.
 
     Attributes:
@@ -25,7 +32,7 @@ class Memory(NamedTuple):
         inner: The optimiser's state.
         curvature: The latest measured change of the gradient for each unit of each coordinate.
         extent: The largest magnitude that each coordinate has had.
-        calm: Successive trials that seemed to be at a minimum.
+        stalls: Successive trials that seemed to be at a minimum.
     """
 
     parameters: Any
@@ -35,17 +42,17 @@ class Memory(NamedTuple):
     inner: Any
     curvature: Vector
     extent: Vector
-    calm: Int[Array, ""]
+    stalls: Int[Array, ""]
 
 
-class Following(Descent):
+class OptaxDescent(Descent):
     """The optimiser is held as programs, so that an equal one needs no new compilation."""
 
     initial: Program
     update: Program
 
     @classmethod
-    def of(cls, optimizer: Any, objective: Any, ruler: Ruler, point: Vector) -> "Following":
+    def of(cls, optimizer: Any, objective: Any, scaling: Scaling, point: Vector) -> "OptaxDescent":
         """The descent of `optimizer` from points like this one."""
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise ValueError(
@@ -82,12 +89,14 @@ class Following(Descent):
             return jax.tree.map(_with_dtype_of, (step, after), (parameters, inner))
 
         shapes = *jax.eval_shape(initial, point), np.zeros((), point.dtype), point
-        return cls(objective, ruler, Program.trace(initial, point), Program.trace(update, *shapes))
+        return cls(
+            objective, scaling, Program.trace(initial, point), Program.trace(update, *shapes)
+        )
 
-    def start(self, point: Vector) -> State:
+    def start(self, point: Vector) -> DescentState:
         parameters, inner = run(self.initial, point)
         zeros: Any = np.zeros(point.shape, point.dtype)
-        memory = Memory(
+        memory = OptaxMemory(
             parameters=parameters,
             gradient=zeros,
             update=jax.tree.map(lambda _: zeros, parameters),
@@ -95,22 +104,22 @@ class Following(Descent):
             inner=inner,
             curvature=zeros,
             extent=zeros,
-            calm=np.int32(0),  # type: ignore[arg-type]
+            stalls=np.int32(0),  # type: ignore[arg-type]
         )
-        return State.at(point, memory)
+        return DescentState.at(point, memory)
 
-    def step(self, state: State) -> State:
-        memory, ruler = state.memory, self.ruler
+    def step(self, state: DescentState) -> DescentState:
+        memory, scaling = state.memory, self.scaling
         trial = jax.tree.map(lambda x, dx: x + memory.length * dx, memory.parameters, memory.update)
-        there = self.sample(_position(trial))
+        there = self.evaluate(_position(trial))
         update, inner = self.update(trial, memory.inner, there.value, there.gradient)
 
         s, y = there.point - _position(memory.parameters), there.gradient - memory.gradient
         curvature = jnp.where(s == 0, memory.curvature, jnp.abs(y / s))
         remaining = jnp.where(there.gradient == 0, 0, there.gradient / curvature)
-        is_calm = ruler.is_within(ruler.accuracy / MARGIN, remaining, there.point)
-        is_calm |= remaining @ there.gradient < ruler.gain
-        onward = Memory(
+        is_stalled = scaling.is_within(scaling.accuracy / MARGIN, remaining, there.point)
+        is_stalled |= remaining @ there.gradient < scaling.gain
+        onward = OptaxMemory(
             parameters=trial,
             gradient=there.gradient,
             update=update,
@@ -118,20 +127,20 @@ class Following(Descent):
             inner=inner,
             curvature=curvature,
             extent=jnp.maximum(memory.extent, jnp.abs(there.point)),
-            calm=jnp.where(is_calm, memory.calm + 1, 0),
+            stalls=jnp.where(is_stalled, memory.stalls + 1, 0),
         )
         memory = select(there.is_finite, onward, memory._replace(length=memory.length / 2))
 
         # Of two points with the same loss but for rounding, the later is the better guess.
         shift = there.point - state.point
-        rounding = ruler.rounding(shift, state.point, state.lowest, state.first_value)
+        rounding = scaling.rounding(shift, state.point, state.lowest, state.first_value)
         is_best = there.is_finite & ((state.steps == 0) | (there.value <= state.lowest + rounding))
-        best = select(is_best, there, Sample(state.point, state.value, there.gradient))
-        stopped = (memory.calm >= PATIENCE) | (memory.length < ruler.eps)
+        best = select(is_best, there, Evaluation(state.point, state.value, there.gradient))
+        stopped = (memory.stalls >= STALL_STEPS) | (memory.length < scaling.eps)
         return state.after(best.point, best.value, stopped=stopped, memory=memory)
 
-    def has_converged(self, state: State) -> Bool[Array, ""]:
-        bfgs = Bfgs(self.objective, self.ruler)
+    def has_converged(self, state: DescentState) -> Bool[Array, ""]:
+        bfgs = Bfgs(self.objective, self.scaling)
         return is_minimum(bfgs, state.point, state.value, state.memory.extent)
 
 

@@ -1,4 +1,4 @@
-"""The named arrays in NumPy and MATLAB files. Nothing here unpickles."""
+"""Arrays in NumPy and MATLAB files, and the writing of a solved matrix. Nothing is unpickled."""
 
 import contextlib
 import io
@@ -7,15 +7,20 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxmc.files.disk import check_size
+from jaxmc.files.choices import SUFFIXES
+from jaxmc.files.disk import PathLike, check_size, write_bytes
 
 # In a MATLAB file of versions 5 to 7: the header's length, and the tag of a compressed variable.
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
 
 def is_matlab(data: bytes, suffix: str) -> bool:
@@ -93,3 +98,29 @@ def _reading(format_name: str) -> Iterator[None]:
         yield
     except Exception as error:
         raise ValueError(f"cannot read this {format_name} file: {error}") from error
+
+
+def result_format(path: PathLike) -> str:
+    """The suffix of `path`, if it is one that can be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        endings = ", ".join(SUFFIXES)
+        raise ValueError(f"cannot write {path}: the name must end in one of {endings}")
+    return suffix
+
+
+def write_result(path: PathLike, name: str, matrix: NDArray[Any], notes: Mapping[str, Any]) -> None:
+    """Write every digit of `matrix`. Formats that hold named arrays get the `notes` as well."""
+    suffix, buffer = result_format(path), io.BytesIO()
+    if suffix == ".npy":
+        np.save(buffer, matrix)
+    elif suffix == ".npz":
+        np.savez(buffer, **{name: matrix, **notes})
+    elif suffix == ".mat":
+        import scipy.io
+
+        scipy.io.savemat(buffer, {name: matrix, **notes})
+    else:
+        lines = (_SEPARATORS[suffix].join(map(repr, row)) + "\n" for row in matrix.tolist())
+        buffer.write("".join(lines).encode())
+    write_bytes(path, buffer.getvalue())

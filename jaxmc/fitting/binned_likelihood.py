@@ -1,4 +1,4 @@
-"""The likelihoods that the search climbs: those of `likelihood`, with times moved to narrow bins.
+"""The likelihoods that a fit maximises: those of `likelihood`, with times moved to narrow bins.
 
 One table of exp(T t) then serves any amount of data. For a MAP the trace becomes a hidden Markov
 model with one symbol for each bin, at a cost of O(m^2) an interval instead of an exponential.
@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.fitting.data import Bins, Grid
-from jaxmc.fitting.exponentials import Table
+from jaxmc.fitting.grid import ExponentialTable, TimeBins, TimeGrid
 
 # A long trace is cut into segments that run side by side, each from the stationary phase. The
 # estimate stays consistent, and loses the correlation across one arrival in this many.
@@ -25,21 +24,21 @@ _FLOOR = 1e-100
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-class Samples(NamedTuple):
+class BinnedSamples(NamedTuple):
     """Independent times, binned by the least value that each may have had."""
 
-    grid: Grid
-    ended: Bins
-    censored: Bins
+    grid: TimeGrid
+    ended: TimeBins
+    censored: TimeBins
     # The share that was rounded to 0.
     zeros: float
 
     @classmethod
     def of(
         cls, times: np.ndarray, weights: np.ndarray, censored: np.ndarray, resolution: float
-    ) -> "Samples":
+    ) -> "BinnedSamples":
         """Summarise times, of which the `censored` had not yet ended."""
-        grid, shares = Grid.covering(times, resolution), weights / weights.sum()
+        grid, shares = TimeGrid.covering(times, resolution), weights / weights.sum()
         octaves, zero = grid.octaves(times.max()), ~censored & (times < resolution / 2)
         ended = ~censored & ~zero
         return cls(
@@ -50,18 +49,18 @@ class Samples(NamedTuple):
         )
 
 
-class Trace(NamedTuple):
+class BinnedTrace(NamedTuple):
     """Binned intervals. After the bins come two more symbols: a tie, and filling."""
 
-    grid: Grid
-    bins: Bins
+    grid: TimeGrid
+    bins: TimeBins
     symbols: Int[np.ndarray, "length segments"]
     size: float
 
     @classmethod
-    def of(cls, times: np.ndarray, resolution: float, finest: float = np.inf) -> "Trace":
+    def of(cls, times: np.ndarray, resolution: float, finest: float = np.inf) -> "BinnedTrace":
         """Bin each interval by the least value that it may have had, and cut the segments."""
-        grid, apart = Grid.covering(times, resolution, finest), times >= resolution / 2
+        grid, apart = TimeGrid.covering(times, resolution, finest), times >= resolution / 2
         least, shares = np.maximum(times - resolution, 0), apart / len(times)
         bins, index = grid.bin(least, shares, grid.octaves(times.max()))
         tie, filling = len(bins.share) + np.arange(2, dtype=index.dtype)
@@ -69,7 +68,7 @@ class Trace(NamedTuple):
         filled = np.pad(symbols, (0, -len(times) % SEGMENT), constant_values=filling)
         return cls(grid, bins, filled.reshape(-1, SEGMENT).T.copy(), float(len(times)))
 
-    def excerpt(self, count: int) -> "Trace":
+    def excerpt(self, count: int) -> "BinnedTrace":
         """At most `count` segments, from the busiest to the quietest, so no regime goes unseen."""
         if self.symbols.shape[1] <= count:
             return self
@@ -77,12 +76,12 @@ class Trace(NamedTuple):
         ranked = np.argsort((self.symbols[:, :-1] % tie).sum(0))
         chosen = self.symbols[:, ranked[np.linspace(0, len(ranked) - 1, count).round().astype(int)]]
         share = np.bincount(chosen.ravel(), minlength=tie)[:tie] / chosen.size
-        return Trace(self.grid, self.bins._replace(share=share), chosen, float(chosen.size))
+        return BinnedTrace(self.grid, self.bins._replace(share=share), chosen, float(chosen.size))
 
 
-def law_loss(alpha: Array, T: Array, exits: Array, samples: Samples) -> Array:
+def law_loss(alpha: Array, T: Array, exits: Array, samples: BinnedSamples) -> Array:
     """Minus the mean log-likelihood of independent samples."""
-    table, total = Table.of(T, exits, samples.grid, samples.ended.octaves), jnp.zeros(())
+    table, total = ExponentialTable.of(T, exits, samples.grid, samples.ended.octaves), jnp.zeros(())
     if table.tick is not None:
         whole, half = table.windows()
         total = samples.zeros * jnp.log(alpha @ half.flat @ exits / 2 + _FLOOR)
@@ -92,9 +91,12 @@ def law_loss(alpha: Array, T: Array, exits: Array, samples: Samples) -> Array:
     return -(total + _total(density, samples.ended) + _total(survival, samples.censored))
 
 
-def blocks_loss(phases: Array, D0: Array, D1: Array, trace: Trace) -> Array:
+def blocks_loss(phases: Array, D0: Array, D1: Array, trace: BinnedTrace) -> Array:
     """Minus the log-likelihood of a trace, over its length. `phases` is the stationary law."""
-    table, eye = Table.of(D0, D1.sum(1), trace.grid, trace.bins.octaves), jnp.eye(len(D0))
+    table, eye = (
+        ExponentialTable.of(D0, D1.sum(1), trace.grid, trace.bins.octaves),
+        jnp.eye(len(D0)),
+    )
     end, tie, flow = D1, eye, phases @ D1
     if table.tick is not None:
         window, _ = table.windows()
@@ -108,7 +110,7 @@ def blocks_loss(phases: Array, D0: Array, D1: Array, trace: Trace) -> Array:
     return -total / trace.size - _total(log_scale + jnp.log(size), trace.bins)
 
 
-def _total(logs: Array, bins: Bins) -> Array:
+def _total(logs: Array, bins: TimeBins) -> Array:
     """Interpolate logarithms. Being exact for any one rate, this has no bias to exploit."""
     return (bins.share * _between(logs, bins.position)).sum()
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxmc.core.kernels import kernel
 from jaxmc.fitting import fit_map
-from jaxmc.planning.plan.records import Fitted, Plan
-from jaxmc.planning.plan.trial import Trial
+from jaxmc.planning.plan.demand import Demand
+from jaxmc.planning.plan.records import FittedQueue, Plan
 from jaxmc.processes import PhaseType, exponential
 from jaxmc.queues import Queue
 
@@ -19,26 +19,26 @@ _REACH = 1.15
 _MOST_SERVER_PHASES = 15
 
 
-def fitted(trial: Trial, plan: Plan, order: int, key: PRNGKeyArray | None) -> Fitted:
+def fitted(demand: Demand, plan: Plan, order: int, key: PRNGKeyArray | None) -> FittedQueue:
     """Fit the arrivals so that the queue has the quantile of the replay."""
-    load = trial.offered / plan.servers
-    loads = _loads(trial, plan, load)
-    service = service_law(trial.services, plan.servers)
+    load = demand.offered / plan.servers
+    loads = _loads(demand, plan, load)
+    service = service_law(demand.services, plan.servers)
     fit = fit_map(
-        np.diff(trial.times),
+        np.diff(demand.times),
         order,
         key=jax.random.key(0) if key is None else key,
         match_waits=np.array(loads),
-        match_quantile=trial.q,
+        match_quantile=demand.q,
         service=service,
         servers=plan.servers,
-        service_times=trial.services,
+        service_times=demand.services,
     )
     queue = Queue(fit.model, service, plan.servers)
-    quantile, slope = map(float, _quantile_and_slope(queue, q=trial.q))
+    quantile, slope = map(float, _quantile_and_slope(queue, q=demand.q))
     traffic = slope / quantile if quantile else 0.0
     replayed = plan.waits.quantile
-    return Fitted(
+    return FittedQueue(
         queue=queue,
         loads=tuple(fit.loads.tolist()),
         quantiles=tuple(fit.model_waits.tolist()),
@@ -52,18 +52,18 @@ def fitted(trial: Trial, plan: Plan, order: int, key: PRNGKeyArray | None) -> Fi
     )
 
 
-def _loads(trial: Trial, plan: Plan, load: float) -> list[float]:
+def _loads(demand: Demand, plan: Plan, load: float) -> list[float]:
     """Stable loads near the log's own at which the quantile is above 0, and so can be matched."""
-    if not 0 < load < 1 or trial.q == 1:
+    if not 0 < load < 1 or demand.q == 1:
         raise ValueError(
             "a fitted queue needs a load between 0 and 1 and a percentile below 100, but these "
-            f"are {load:.3g} and {100 * trial.q:g}; plan without a fit"
+            f"are {load:.3g} and {100 * demand.q:g}; plan without a fit"
         )
     # If next to nobody waits yet, what matters is the growth at which they do.
     centre = load * (1 if plan.waits.quantile > 0 else plan.fails_at_growth)
 
     def has_waits(other: float) -> bool:
-        scaled = trial.at(trial.times * (load / other))
+        scaled = demand.at(demand.times * (load / other))
         return scaled.summary(scaled.waits(plan.servers)).quantile > 0
 
     near = centre / _REACH, centre, min(centre * _REACH, (1 + centre) / 2)
