@@ -33,7 +33,9 @@ _DAY = "|".join(
         r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?=T?[0-2]\d[0-5]\d[0-5]\d(?!\d))",
     ]
 )
-_CLOCK = r"\d{1,6}:[0-5]\d(?::[0-6]\d(?:[.,]\d+)?)?|(?:(?<=\d{8})|(?<=\dT))\d{6}(?:[.,]\d+)?"
+# This matches the shape of a time. Its fields are held to their ranges when it is read, so that
+# 10:00:81 is an error, and does not pass for some other text.
+_CLOCK = r"\d{1,6}:(?:\d\d:\d\d(?:[.,]\d+)?|[0-5]\d)|(?:(?<=\d{8})|(?<=\dT))\d{6}(?:[.,]\d+)?"
 _ZONE = r"(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|(?:UTC|GMT)[-+]\d|Z|UTC|MSK|(?!GET|PUT|POST)[A-Z]{2,3}T"
 # A date, a time of day or both, perhaps in the brackets of a server's log.
 MOMENT = re.compile(
@@ -43,6 +45,8 @@ MOMENT = re.compile(
 )
 # In a cell of its own, a moment may also end in its year.
 MOMENT_CELL = re.compile(rf"{MOMENT.pattern}(?(clock)(?: (?P<year>\d{{4}})\]?)?)")
+# A date, and after it anything that begins like a time of day.
+DAY_AND_ANY_CLOCK = rf"(?:{WEEKDAY} )?(?:{_DAY}),? +(?:@ |at )?\d+:\S*"
 MISSING = re.compile(r"(?i:[-+]?(?:nan|nat|inf|infinity)|n/?a|null|none|#n/a|#[\w/]+[!?])")
 
 _OTHER_MARK = {".": ",", ",": "."}

@@ -7,14 +7,25 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxmc.files.cells import MISSING, MOMENT, WEEKDAY, YEARLESS_DAY, CellKind, kind_of, quote
+from jaxmc.files.cells import (
+    DAY_AND_ANY_CLOCK,
+    MISSING,
+    MOMENT,
+    WEEKDAY,
+    YEARLESS_DAY,
+    CellKind,
+    kind_of,
+    quote,
+)
 
 _LINE = re.compile(r".*\n|.+")
+# A date must not be split from a time that is malformed: alone, it would be read as midnight.
+_WHOLE_MOMENT = rf"(?:{MOMENT.pattern})(?!\S)(?(clock)|(?!,? +(?:@ |at )?\d+:))"
 # Between spaces, a date and its time are one cell, and so is quoted text.
 _WORD = re.compile(
     r'"(?P<quoted>(?:[^"\\]|\\.)*+|[^"]*)"(?!\S)'
     rf"|{WEEKDAY} {YEARLESS_DAY} [\d:.]+(?: [A-Z]{{3,4}})? (?:19|20)\d\d(?!\S)"
-    rf"|(?!(?:{WEEKDAY} )?{YEARLESS_DAY})(?:{MOMENT.pattern})(?!\S)|[^ \t\n]+"
+    rf"|(?!(?:{WEEKDAY} )?{YEARLESS_DAY})(?:{_WHOLE_MOMENT}|{DAY_AND_ANY_CLOCK})|[^ \t\n]+"
 )
 # What begins a line that holds no data.
 COMMENT = "|".join(
@@ -231,7 +242,7 @@ def _is_damaged(rows: list[TextRow], i: int, typical: Pattern) -> bool:
     if row.line + 1 < rows[i + 1].line:
         is_as_wide = extent(row.cells) == extent(rows[i + 1].cells) > 2
         return is_as_wide and (len(fitting) > 1 or CellKind.DAY_AND_CLOCK in fitting)
-    if fitting or any(_is_mostly_digits(cell) for cell, _ in pairs):
+    if fitting or any(_is_mostly_digits(cell) or _is_like_a_moment(cell) for cell, _ in pairs):
         return True
     # "about 0.5" could be a title, unless there is already a heading right above it.
     is_headed = i > 0 and rows[i - 1].line + 1 == row.line
@@ -241,6 +252,11 @@ def _is_damaged(rows: list[TextRow], i: int, typical: Pattern) -> bool:
 def _is_mostly_digits(cell: str) -> bool:
     """True of "0.25 s" and "1..5", but not of a name like "p99"."""
     return not cell[:1].isalpha() and sum(map(str.isdigit, cell)) > sum(map(str.isalpha, cell))
+
+
+def _is_like_a_moment(cell: str) -> bool:
+    """Whether a cell begins with a date and a time, however wrong the time may be."""
+    return re.match(DAY_AND_ANY_CLOCK, cell) is not None
 
 
 def _merit(table: TextTable) -> tuple[bool, bool, int]:

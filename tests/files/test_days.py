@@ -109,3 +109,29 @@ def test_a_repeated_hour_that_the_order_does_not_settle_is_refused(saved):
     text = lines("2024-10-27 01:30 / 2024-10-27 02:30 / 2024-10-27 03:30")
     with pytest.raises(ValueError, match=r"line 2: .*which of the two"):
         read_trace(saved(text), timezone="Europe/Paris")
+
+
+@pytest.mark.parametrize("row", [0, 2, 4])
+@pytest.mark.parametrize("rest", ["", " GET 0.5", ",GET,0.5"])
+@pytest.mark.parametrize(
+    ("good", "bad"),
+    [
+        ("2024-05-13 10:00:0{}", "2024-05-13 10:00:81"),
+        ("2024-05-13 10:00:0{}", "2024-05-13 10:00:100"),
+        ("2024-05-13 10:00:0{}", "2024-05-13 10:75:00"),
+        ("2024-05-13 10:00:0{}", "2024-05-13 24:00:01"),
+        ("2024-05-13 10:00:0{}", "2024-02-30 10:00:00"),
+        ("2024-05-13 10:0{}", "2024-05-13 10:81"),
+        ("13.05.24 10:00:0{}", "32.05.24 10:00:00"),
+        ("5/13/2024 1:00:0{} PM", "5/13/2024 1:00:81 PM"),
+        ("Mon May 13 10:00:0{} 2024", "Mon May 13 10:00:81 2024"),
+        ("May 13 10:00:0{}", "May 32 10:00:00"),
+        ("2024-05-13T10:00:0{}+02:00", "2024-05-13T10:00:00+25:00"),
+        ("20240513{separator}10:00:0{}", "20240532{separator}10:00:00"),
+        ("10:00:0{}", "10:00:81"),
+    ],
+)
+def test_a_field_out_of_range_is_an_error_on_its_line(saved, good, bad, rest, row):
+    cells = [(bad if i == row else good).format(i, separator=rest[:1] or " ") for i in range(5)]
+    with pytest.raises(ValueError, match=rf"line {row + 1}\b"):
+        read_trace(saved("".join(f"{cell}{rest}\n" for cell in cells)))

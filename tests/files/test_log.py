@@ -207,6 +207,8 @@ def test_an_end_alone_counts_from_the_arrival(saved):
         (table("s", "1s", "-2s"), {}, "line 3: expected a duration"),
         (table("s", "1s", "1,200 ms"), {}, "line 3: .*group thousands"),
         (table("s", "0:00:10", "0:00:69"), {}, "line 3: .*more than 59"),
+        (table("s", "0:00:81", "0:00:10"), {}, "line 2: .*more than 59"),
+        (table("s", "0:00:10", "1-24:00:00"), {}, "line 3: .*more than 23"),
         (table("took", "1:30", "0:05"), {}, "line 2: .*hours and minutes; pass service_unit="),
         (table("took", "1s", "120"), {}, "line 3: '120' has no unit"),
         (table("s", "", "NaN"), {}, r"fewer than two rows.*2 rows \(no service time\)"),

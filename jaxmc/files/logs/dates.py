@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmc.files.cells import MOMENT_CELL, quote, unreadable
-from jaxmc.files.logs.sheet import Cells, Integers, Texts
+from jaxmc.files.logs.sheet import Cells, Integers
 
 Dates = NDArray[np.datetime64]
 
@@ -27,6 +27,7 @@ _YEAR_FIRST = ["%y %m %d"]
 _MONTHS = "january february march april may june july august september october november december"
 _NO_YEAR = re.compile(r"[a-zA-Z.]+ +\d+")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[\d:.]*(Z|[-+]\d\d:?\d\d|)")
+_LONGEST_YEAR = np.timedelta64(366, "D")
 # Nanoseconds in 64 bits span 292 years.
 _FIRST_YEAR, _END_YEAR = np.datetime64("1900"), np.datetime64("2190")
 
@@ -60,8 +61,14 @@ def read_moments(cells: Cells, dayfirst: bool | None) -> WrittenTimes:
                 f"{cells.place(i := is_other.argmax())}: of {quote(cells.text[i])} and "
                 f"{quote(cells.text[0])}, only one has a {name}; write all times in one way"
             )
-    clocks, offsets = clocks.astype(np.int64), offsets_of(zones) if zones[0] else None
+    clocks, offsets = (
+        clocks.astype(np.int64),
+        _offsets(cells.with_text(zones)) if zones[0] else None,
+    )
     if days[0] and _NO_YEAR.fullmatch(days[0]):
+        # Every day of the calendar exists in a leap year.
+        is_impossible = np.isnat(_dates(pd.Series([_spaced(f"{days[0]} 2000")]), []))
+        cells.refuse(is_impossible, "is on a day that no month has; correct it or delete the row")
         cells.refuse(days != days[0], "begins another day, but has no year; add the years")
     elif days[0]:
         return WrittenTimes(
@@ -78,7 +85,7 @@ def _read_iso(cells: Cells) -> WrittenTimes | None:
     text, offsets = cells.text, None
     try:
         if width := len(first[1]):
-            offsets = offsets_of(np.array([cell[-width:] for cell in text], object))
+            offsets = _offsets(cells.with_text(np.array([cell[-width:] for cell in text], object)))
             text = np.array([cell[:-width] for cell in text], object)
         with warnings.catch_warnings(action="error"):  # pandas 2 only warns of mixed zones.
             times = pd.to_datetime(text, format="ISO8601", cache=False)
@@ -104,7 +111,7 @@ def _split(cell: str) -> tuple[str, str, int]:
         hours = hours % 12 + 12 * (half in "Pp")
     elapsed = (3600 * hours + 60 * minutes + seconds) * SECOND + int(fraction[:9].ljust(9, "0"))
     # Without a date, the hours may be those since the start of a long run.
-    if not is_valid or ((day or half) and elapsed > DAY + SECOND):
+    if not is_valid or ((day or half) and elapsed >= DAY + SECOND):
         raise unreadable(cell, "a time of day")
     return sys.intern(f"{day} {year}" if year else day), sys.intern(zone), elapsed
 
@@ -117,6 +124,11 @@ def _midnights(days: Cells, dayfirst: bool | None) -> Integers:
     readings = [
         _dates(spaced, order) for order in orders.get(dayfirst, [_MONTH_FIRST, _YEAR_FIRST])
     ]
+    # Read with the year first, 32/05/24 would be a valid date, years away from its neighbours.
+    *usual, year_first = readings
+    is_last_resort = usual and all(np.isnat(dates).any() for dates in usual)
+    if is_last_resort and (np.diff(np.sort(year_first)) > _LONGEST_YEAR).any():
+        readings = usual
     lengths = [np.append(np.isnat(dates), True).argmax() for dates in readings]
     if max(lengths) < len(distinct):
         i = (codes == max(lengths)).argmax()
@@ -147,12 +159,12 @@ def _dates(spaced: pd.Series, order: list[str]) -> Dates:
     return np.where((dates >= _FIRST_YEAR) & (dates < _END_YEAR), dates, np.datetime64("NaT", "D"))
 
 
-def offsets_of(zones: Texts) -> Integers | None:
+def _offsets(zones: Cells) -> Integers | None:
     """How far each zone is ahead of UTC. None if all rows share one whose name is unknown."""
-    codes, distinct = pd.factorize(zones)
-    if len(distinct) == 1 and distinct[0].isalpha() and distinct[0] not in _ZONES:
+    first = zones.text[0]
+    if first.isalpha() and first not in _ZONES and (zones.text == first).all():
         return None
-    return np.array([*map(_offset, distinct)], np.int64)[codes]
+    return zones.map(_offset, np.int64)
 
 
 def wall_clock(instants: Integers, zone: datetime.tzinfo) -> Integers:

@@ -33,17 +33,29 @@ def with_compact_dates(sheet: Sheet) -> Sheet:
     clocks, kinds = sheet.columns_of(CellKind.CLOCK), list(sheet.kinds)
     for j in sheet.columns_of(CellKind.NUMBER):
         cells = [cell.removesuffix(".0") for cell in sheet.examples(j)]
-        is_year_first = all(map(_YEAR_FIRST.fullmatch, cells))
+        is_named = bool(words_of(sheet.names[j]) & _DATE_WORDS)
+        is_year_first = _are_dates(cells, _YEAR_FIRST, is_named=is_named)
         is_long = is_year_first and len(cells[0]) == 8
-        if words_of(sheet.names[j]) & _DATE_WORDS:
-            is_date = is_long or (
-                clocks and (is_year_first or all(map(_YEAR_LAST.fullmatch, cells)))
-            )
+        if is_named:
+            is_year_last = _are_dates(cells, _YEAR_LAST, is_named=True)
+            is_date = is_long or (clocks and (is_year_first or is_year_last))
         else:
             # Unlike identifiers, dates repeat.
             is_date = clocks and is_year_first and (is_long or 2 * len(set(cells)) <= len(cells))
         kinds[j] = CellKind.DAY if is_date else CellKind.NUMBER
     return dataclasses.replace(sheet, kinds=kinds)
+
+
+def _are_dates(cells: list[str], form: re.Pattern[str], *, is_named: bool) -> bool:
+    """Whether the cells are dates of this form, even if a few are impossible, like 20240532.
+
+    Those must get an error, and not hide the column. Without a heading that `is_named` as a date,
+    the others have to repeat, which identifiers do not.
+    """
+    valid = [*filter(form.fullmatch, cells)]
+    if len(valid) == len(cells):
+        return True
+    return 2 * len(valid) > len(cells) and (is_named or len(set(valid)) < len(valid))
 
 
 def parts_of(sheet: Sheet, j: int, taken: list[int]) -> list[int]:

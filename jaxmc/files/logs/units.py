@@ -125,6 +125,8 @@ def _clock_seconds(clock: re.Match[str], unit: Unit | None) -> float:
     days, first, second, third, fraction = (float(n.replace(",", ".")) for n in clock.groups("0"))
     if second >= 60 or third >= 60:
         raise ValueError(f"{quote(clock[0])} has more than 59 minutes or seconds")
+    if clock[1] and first >= 24:
+        raise ValueError(f"{quote(clock[0])} has more than 23 hours after its days")
     if clock[4] or clock[1] or (unit in ("min", "h") and not clock[5]):
         return 86400 * days + 3600 * first + 60 * second + third + fraction
     if unit != "s" and not clock[5]:
