@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxmc.fitting.grid import ExponentialTable, TimeBins, TimeGrid
+from jaxmc.fitting.data import is_shifted_grid
+from jaxmc.fitting.grid import ExponentialTable, TimeBins, TimeGrid, window_means
 
 # A long trace is cut into segments that run side by side, each from the stationary phase. The
 # estimate stays consistent, and loses the correlation across one arrival in this many.
@@ -30,8 +31,10 @@ class BinnedSamples(NamedTuple):
     grid: TimeGrid
     ended: TimeBins
     censored: TimeBins
-    # The share that was rounded to 0.
+    # The share that was recorded as less than half a tick, and so may have been as short as 0.
     zeros: float
+    # The greatest value of those, on average. It is None if that is half a tick, as for true zeros.
+    first_width: float | None
 
     @classmethod
     def of(
@@ -41,11 +44,13 @@ class BinnedSamples(NamedTuple):
         grid, shares = TimeGrid.covering(times, resolution), weights / weights.sum()
         octaves, zero = grid.octaves(times.max()), ~censored & (times < resolution / 2)
         ended = ~censored & ~zero
+        offset = np.average(times[zero], weights=shares[zero]) if times[zero].any() else None
         return cls(
             grid,
             ended=grid.bin(times[ended] - resolution / 2, shares[ended], octaves)[0],
             censored=grid.bin(times[censored], shares[censored], octaves)[0],
             zeros=shares[zero].sum(),
+            first_width=None if offset is None else offset + resolution / 2,
         )
 
 
@@ -56,17 +61,23 @@ class BinnedTrace(NamedTuple):
     bins: TimeBins
     symbols: Int[np.ndarray, "length segments"]
     size: float
+    # On a shifted grid, the greatest value of an interval that counts as a tie. Otherwise None.
+    first_width: float | None
 
     @classmethod
     def of(cls, times: np.ndarray, resolution: float, finest: float = np.inf) -> "BinnedTrace":
         """Bin each interval by the least value that it may have had, and cut the segments."""
         grid, apart = TimeGrid.covering(times, resolution, finest), times >= resolution / 2
-        least, shares = np.maximum(times - resolution, 0), apart / len(times)
+        error, first_width = resolution, None
+        if resolution and is_shifted_grid(times, resolution):
+            error, first_width = resolution / 2, min(times.min() + resolution / 2, resolution)
+        least, shares = np.maximum(times - error, 0), apart / len(times)
         bins, index = grid.bin(least, shares, grid.octaves(times.max()))
         tie, filling = len(bins.share) + np.arange(2, dtype=index.dtype)
         symbols = np.where(apart, index, tie)
         filled = np.pad(symbols, (0, -len(times) % SEGMENT), constant_values=filling)
-        return cls(grid, bins, filled.reshape(-1, SEGMENT).T.copy(), float(len(times)))
+        segments = filled.reshape(-1, SEGMENT).T.copy()
+        return cls(grid, bins, segments, size=float(len(times)), first_width=first_width)
 
     def excerpt(self, count: int) -> "BinnedTrace":
         """At most `count` segments, from the busiest to the quietest, so no regime goes unseen."""
@@ -76,7 +87,9 @@ class BinnedTrace(NamedTuple):
         ranked = np.argsort((self.symbols[:, :-1] % tie).sum(0))
         chosen = self.symbols[:, ranked[np.linspace(0, len(ranked) - 1, count).round().astype(int)]]
         share = np.bincount(chosen.ravel(), minlength=tie)[:tie] / chosen.size
-        return BinnedTrace(self.grid, self.bins._replace(share=share), chosen, float(chosen.size))
+        return self._replace(
+            bins=self.bins._replace(share=share), symbols=chosen, size=float(chosen.size)
+        )
 
 
 def law_loss(alpha: Array, T: Array, exits: Array, samples: BinnedSamples) -> Array:
@@ -84,7 +97,10 @@ def law_loss(alpha: Array, T: Array, exits: Array, samples: BinnedSamples) -> Ar
     table, total = ExponentialTable.of(T, exits, samples.grid, samples.ended.octaves), jnp.zeros(())
     if table.tick is not None:
         whole, half = table.windows()
-        total = samples.zeros * jnp.log(alpha @ half.flat @ exits / 2 + _FLOOR)
+        first = half.flat / 2
+        if samples.first_width is not None:
+            first = _clipped_window(T, exits, samples.first_width, samples.grid)
+        total = samples.zeros * jnp.log(alpha @ first @ exits + _FLOOR)
         exits = whole.flat @ exits
     columns, log_scale = table.at_nodes(jnp.stack([exits, jnp.ones_like(exits)], 1))
     density, survival = (jnp.log(alpha @ columns + _FLOOR) + log_scale[:, None]).T
@@ -100,7 +116,11 @@ def blocks_loss(phases: Array, D0: Array, D1: Array, trace: BinnedTrace) -> Arra
     end, tie, flow = D1, eye, phases @ D1
     if table.tick is not None:
         window, _ = table.windows()
-        end, tie = window.flat @ window.flat @ D1, window.tapered @ D1
+        if trace.first_width is None:
+            end, tie = window.flat @ window.flat @ D1, window.tapered @ D1
+        else:
+            end = window.flat @ D1
+            tie = _clipped_window(D0, D1.sum(1), trace.first_width, trace.grid) @ D1
     matrices, log_scale = table.at_nodes(end)
     # The size of a matrix falls exponentially, and is interpolated so. Its shape changes slowly.
     size = matrices.sum((1, 2)) + _FLOOR
@@ -108,6 +128,12 @@ def blocks_loss(phases: Array, D0: Array, D1: Array, trace: BinnedTrace) -> Arra
     factors = jnp.concatenate([shapes, tie[None], eye[None]]) + _FLOOR
     total = log_products(flow / flow.sum(), factors, trace.symbols)
     return -total / trace.size - _total(log_scale + jnp.log(size), trace.bins)
+
+
+def _clipped_window(rates: Array, exits: Array, width: float, grid: TimeGrid) -> Array:
+    """The integral of exp(T s) from 0 to `width`, over the grid's resolution."""
+    assert grid.tick is not None
+    return window_means(rates, exits, width).flat * width / (grid.first * 2.0**grid.tick)
 
 
 def _total(logs: Array, bins: TimeBins) -> Array:

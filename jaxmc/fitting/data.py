@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmc.core import checks
-from jaxmc.core.arrays import whole_number
+from jaxmc.core.arrays import namespace, whole_number
 
 _MAX_STARTS = 1024
 # Differences of timestamps that are meant to be equal spread by up to about this, relatively.
@@ -79,9 +79,11 @@ def resolution_of(times: np.ndarray, given: Any, weights: np.ndarray | None = No
             "every time that ended is 0; pass the resolution that they were rounded to"
         )
     values = times[~tied]
-    step = _common_step(values)
+    step = _common_step(values, origin=0.0)
     if tied.any():
         return step or _FINE * float(values.min())
+    if (shifted := _shifted_step(values)) > 1.5 * step:
+        step = shifted
     typical = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
     return step if step >= _FINE * typical and np.ptp(values) > step / 2 else 0.0
 
@@ -104,15 +106,50 @@ def _checked(given: Any, times: np.ndarray) -> float:
     return float(resolution)
 
 
-def _common_step(values: np.ndarray) -> float:
-    """Euclid's algorithm, with a tolerance. It gives 0 once the step is too fine to matter."""
-    step = least = values.min()
+def _common_step(values: np.ndarray, origin: float) -> float:
+    """The longest step of a grid from `origin` that holds the values, by Euclid's algorithm.
+
+    It is 0 if there is none, or once the step is too fine to matter.
+    """
+    least = values.min()
+    values = values[values - origin > _JITTER * values]
+    step = values.min() - origin if len(values) else 0.0
     while step >= _FINE * least:
-        near = values[values < (_CLEAR + 0.5) * step + least]
-        multiples = np.round(near / step)
-        rest = np.abs(near - multiples * step)
+        near = values[values < (_CLEAR + 0.5) * step + values.min()]
+        multiples = np.round((near - origin) / step)
+        rest = np.abs(near - origin - multiples * step)
         astray = rest > _JITTER * near
         if not astray.any():
-            return float(f"{near.sum() / multiples.sum():.6g}")
+            return float(f"{(near - origin).sum() / multiples.sum():.6g}")
         step = rest[astray].min()
     return 0.0
+
+
+def _shifted_step(values: np.ndarray) -> float:
+    """The step of a grid that need not pass through 0, such as 0.5, 1.5, 2.5, or else 0.
+
+    Any two numbers lie on such a grid. So it counts only if two pairs of neighbouring points are in
+    use, or one pair where the points are the middles of ticks.
+    """
+    least = values.min()
+    if not (step := _common_step(values, origin=least)):
+        return 0.0
+    neighbours = np.count_nonzero(np.diff(np.unique(np.round((values - least) / step))) == 1)
+    is_centred = abs(least % step - step / 2) <= _JITTER * least
+    return step if neighbours >= (1 if is_centred else 2) else 0.0
+
+
+def is_shifted_grid(times: Any, resolution: Any) -> Any:
+    """Whether the times take several values on a grid of this step that does not pass through 0.
+
+    Differences of rounded timestamps never do, so such intervals were each rounded on their own.
+    """
+    xp = namespace(times, resolution)
+
+    def is_whole(ticks: Any, size: Any) -> Any:
+        return xp.abs(ticks - xp.round(ticks)) <= _JITTER * size
+
+    ticks = times / resolution
+    least = ticks.min()
+    is_grid = is_whole(ticks - least, ticks).all() & (ticks.max() > least + 0.5)
+    return is_grid & ~is_whole(least, least)

@@ -106,11 +106,10 @@ class ScaledExponential(NamedTuple):
     window: WindowMeans | None
 
 
-def windows(rates: Array, exits: Array, resolution: Array) -> tuple[WindowMeans, WindowMeans]:
-    """The means over the resolution, and over half of it."""
-    shortest = resolution * 2.0**-_WINDOW_LEAD
-    levels = _doublings(rates, exits, shortest, _WINDOW_LEAD + 1, with_windows=True)
-    return _window(levels, -1), _window(levels, -2)
+def window_means(rates: Array, exits: Array, width: Array | float) -> WindowMeans:
+    """The means over any `width`."""
+    shortest = width * 2.0**-_WINDOW_LEAD
+    return _window(_doublings(rates, exits, shortest, _WINDOW_LEAD + 1, with_windows=True), -1)
 
 
 class ExponentialTable(NamedTuple):

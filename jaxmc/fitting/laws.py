@@ -64,8 +64,8 @@ def fit_phase_type(
         samples: Non-negative times, in any unit.
         order: The number of phases, at most 30.
         key: The source of the starting points.
-        resolution: The samples were rounded to the nearest multiple of this; 0 if they are exact.
-            By default it is read from them.
+        resolution: Each sample lies within half of this of its record; 0 if they are exact. By
+            default it is the step of the grid that they lie on.
         weights: How many times each sample counts.
         censored: True for each sample that had not yet ended, such as a request that timed out.
         starts: As for `fit_map`, like the options that follow.

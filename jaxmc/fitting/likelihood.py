@@ -13,7 +13,8 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import as_real, namespace
 from jaxmc.core.kernels import kernel
 from jaxmc.core.status import is_traced, nan_unless
-from jaxmc.fitting.grid import windows
+from jaxmc.fitting.data import is_shifted_grid
+from jaxmc.fitting.grid import window_means
 from jaxmc.linalg.exponential import evolve
 from jaxmc.processes import MAP, PhaseType, normalized
 
@@ -68,6 +69,7 @@ def log_likelihood(
             being recorded so, divided by the resolution. A sample of a law lies within half the
             resolution of its record. An interval of a MAP is the difference of two rounded
             timestamps, so its error has a triangular law, of up to the resolution either way.
+            Intervals on a shifted grid, such as 0.5, 1.5, 2.5, count like the samples of a law.
         weights: For a law, how many times each sample counts.
         censored: For a law, True where a time had not yet ended. It counts with P(X > time).
 
@@ -89,7 +91,15 @@ def log_likelihood(
     data = Observations.checked(times, weights, censored)
     tick = checks.scalar("resolution", resolution, checks.non_negative)
     is_rounded = is_traced(tick) or float(tick) > 0
-    return _log_likelihood(model, data, _array(tick).astype(model.dtype) if is_rounded else None)
+    total = _log_likelihood(model, data, _array(tick).astype(model.dtype) if is_rounded else None)
+    if not is_traced(total) and np.isnan(total):
+        if not model.status.ok:
+            raise ValueError(f"the likelihood cannot be computed. {model.status}")
+        raise ValueError(
+            f"the likelihood cannot be computed: this {type(model).__name__} has no events, or "
+            f"its rates are too far from the scale of the times for {model.dtype}"
+        )
+    return total
 
 
 def _array(values: Any) -> Any:
@@ -115,38 +125,53 @@ def _log_likelihood(model: MAP | PhaseType, data: Observations, resolution: Arra
 
 
 def _independent(law: PhaseType, chunks: Observations, resolution: Array | None) -> Array:
-    """alpha exp(T x) end, from the least value x of each sample."""
+    """alpha exp(T x) end, from the least value x of each sample.
+
+    Where that would be negative, the sample counts with the cdf at its greatest value.
+    """
     alpha, rates, exits = law._chain()
-    half, end, zero_end = jnp.zeros((), alpha.dtype), exits, exits
+    half, end = jnp.zeros((), alpha.dtype), exits
     if resolution is not None:
-        whole, first_half = windows(rates, exits, resolution)
-        half, end, zero_end = resolution / 2, whole.flat @ exits, first_half.flat @ exits / 2
+        half, end = resolution / 2, window_means(rates, exits, resolution).flat @ exits
 
     def terms(chunk: Observations) -> Array:
-        least = jnp.where(chunk.censored, chunk.times, jnp.maximum(chunk.times - half, 0))
-        scaled, log_scale, _ = evolve(alpha, rates, exits, least)
-        ended = jnp.where(chunk.times < half, scaled @ zero_end, scaled @ end)
-        return jnp.log(jnp.where(chunk.censored, scaled.sum(1), ended)) + log_scale
+        is_clipped = ~chunk.censored & (chunk.times < half)
+        shift = jnp.where(chunk.censored, 0, jnp.where(is_clipped, half, -half))
+        scaled, log_scale, absorbed = evolve(alpha, rates, exits, chunk.times + shift)
+        chance = jnp.where(chunk.censored, scaled.sum(1), scaled @ end)
+        if resolution is not None:
+            chance = jnp.where(is_clipped, absorbed / resolution, chance)
+        return jnp.log(chance) + jnp.where(is_clipped, 0, log_scale)
 
     return lax.map(jax.checkpoint(terms), chunks)
 
 
 def _successive(process: MAP, chunks: Array, resolution: Array | None) -> Array:
-    """The forward algorithm on the factors exp(D0 x) end, from the least value x of each."""
+    """The forward algorithm on the factors exp(D0 x) end, from the least value x of each interval.
+
+    That is its record less the largest rounding `error`. An interval that was recorded as less than
+    half a tick has the factor `first_end`, whose window is cut off at 0.
+    """
     alpha, rates, exits = process._chain()
-    tick, end, tie_end = jnp.zeros((), alpha.dtype), process.D1, process.D1
+    error, end, first_end = jnp.zeros((), alpha.dtype), process.D1, process.D1
     if resolution is not None:
-        window, _ = windows(rates, exits, resolution)
-        tick, end, tie_end = resolution, window.flat @ window.flat @ end, window.tapered @ end
+        is_shifted = is_shifted_grid(chunks, resolution)
+        first_width = jnp.minimum(chunks.min() + resolution / 2, resolution)
+        widths = jnp.stack([resolution, first_width])
+        (flat, first), (tapered, _) = jax.vmap(window_means, (None, None, 0))(rates, exits, widths)
+        error = jnp.where(is_shifted, resolution / 2, resolution)
+        end = jnp.where(is_shifted, flat, flat @ flat) @ process.D1
+        first_end = jnp.where(is_shifted, first * first_width / resolution, tapered) @ process.D1
 
     def terms(row: Array, times: Array) -> tuple[Array, Array]:
-        eye, least = jnp.eye(len(row), dtype=row.dtype), jnp.maximum(times - tick, 0)
+        eye, least = jnp.eye(len(row), dtype=row.dtype), jnp.maximum(times - error, 0)
         scaled, log_scales, _ = evolve(eye, rates, exits, least[:, None])
         log_scale = lax.stop_gradient(log_scales.max(1))
         factors = jnp.exp(log_scales - log_scale[:, None])[..., None] * scaled @ end
         if resolution is not None:
-            factors = jnp.where((times < tick / 2)[:, None, None], tie_end, factors)
-            log_scale = jnp.where(times < tick / 2, 0, log_scale)
+            is_first = times < resolution / 2
+            factors = jnp.where(is_first[:, None, None], first_end, factors)
+            log_scale = jnp.where(is_first, 0, log_scale)
         row, totals = lax.scan(_filter, row, factors)
         return row, jnp.log(totals) + log_scale
 

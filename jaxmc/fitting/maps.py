@@ -35,8 +35,9 @@ from jaxmc.fitting.search import (
 from jaxmc.fitting.targets import MatchOptions, WaitTargets
 from jaxmc.optimize.descent import Objective
 from jaxmc.processes import MAP
+from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
-from jaxmc.simulation.replay import Service, as_key
+from jaxmc.simulation.replay import as_key
 
 if TYPE_CHECKING:
     import optax
@@ -44,7 +45,8 @@ if TYPE_CHECKING:
 # A step costs O(order^4) in BFGS: minutes at this order.
 _MAX_ORDER = 20
 # On a clock coarser than this many mean intervals, the rounded intervals say less about the
-# arrival rate than their sum does, so the model is held to that.
+# arrival rate than their sum does, so the model is held to that. The exception is a shifted grid,
+# where the rounding errors of successive intervals do not cancel.
 _COARSE = 0.1
 
 _blocks = kernel(map_blocks)
@@ -57,7 +59,7 @@ def fit_map(
     key: PRNGKeyArray,
     match_waits: ArrayLike | None = None,
     match_quantile: float | None = None,
-    service: Service | None = None,
+    service: Law | None = None,
     servers: int = 1,
     service_times: ArrayLike | None = None,
     resolution: float | None = None,
@@ -147,9 +149,10 @@ class _LikelihoodFit:
         """The model, how it was found, and its exact log-likelihood."""
         trace = BinnedTrace.of(self.intervals, self.resolution, finest=1.0)
         excerpt = trace.excerpt(SCREENING_SEGMENTS)
+        keeps_rate = bool(self.resolution > _COARSE) and trace.first_width is None
 
         def form(order: int) -> MapForm:
-            return MapForm(order, keeps_rate=bool(self.resolution > _COARSE))
+            return MapForm(order, keeps_rate=keeps_rate)
 
         def model(point: np.ndarray, order: int) -> MAP:
             return MAP(*_blocks(point, trace.grid, form(order))[1:])

@@ -10,10 +10,11 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxmc.core.arrays import whole_number
 from jaxmc.processes import MAP, PhaseType, exponential, poisson
+from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
 from jaxmc.queues import Queue
 from jaxmc.queues.table import model_of
-from jaxmc.simulation.replay import Service, as_loads, replay, require_service
+from jaxmc.simulation.replay import as_loads, replay, require_service
 
 # Loads between those that were asked for are watched too, about this far apart, or closer where
 # the second figure asks for it in log-odds. The replayed waits of real logs bend on that scale.
@@ -53,7 +54,7 @@ class WaitTargets:
     asked: Float[np.ndarray, " asked"]
     loads: Float[np.ndarray, " loads"]
     q: float | None
-    service: Service | None
+    service: Law | None
     servers: int
     service_times: np.ndarray | None
 
@@ -97,8 +98,10 @@ class WaitTargets:
         waits = self._replay(intervals, key, service, self.servers)
         if not waits.all():
             who = "nobody waits" if self.q is None else f"nobody waits at the {self.q:g} quantile"
+            # Waits rise with the load, so the lowest that was asked for is among those with none.
+            idle = self.asked[self.of_asked(waits) == 0].max(initial=self.asked.min())
             raise ValueError(
-                f"{who} when the trace is replayed at load {self.loads[waits == 0].max():g}, so "
+                f"{who} when the trace is replayed at load {idle:g}, so "
                 "there is nothing to match; use higher loads"
             )
         return waits

@@ -114,3 +114,8 @@ def test_bad_times_are_named():
         log_likelihood(poisson(1.0), [1, -2])
     with pytest.raises(ValueError, match="independent samples"):
         log_likelihood(poisson(1.0), [1, 2], weights=[1, 2])
+
+
+def test_a_plain_call_with_no_answer_raises():
+    with pytest.raises(ValueError, match="not valid"):
+        log_likelihood(jax.tree.map(lambda x: x * np.nan, MAP(*random_blocks(0))), TIMES)
