@@ -1,4 +1,4 @@
-"""Queues in which later customers bear on earlier ones, or the state on arrivals, event by event.
+"""Discrete-event simulation, for the queues that the recursion of waits does not cover.
 
 These are the queues with a capacity, patience, speeds, a population or batches, and those whose
 servers each have a phase. At one instant, departures come first, then arrivals, then starts of
@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmc.simulation.recursion import SAME_TIME, Times
+from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.visits import Visits
 
 
-class Rules(NamedTuple):
+class EventRules(NamedTuple):
     """The options of a `Queue`, as plain numbers.
 
     `speeds` may be empty. With `own_phases`, each server has its own path of a MAP of service.
+    Times that differ by up to the share `same_time` of the clock are one instant.
     """
 
     servers: int
@@ -29,9 +30,10 @@ class Rules(NamedTuple):
     least: int
     most: int
     own_phases: bool
+    same_time: float = 0.0
 
 
-class Draws(NamedTuple):
+class QueueDraws(NamedTuple):
     """The random numbers of a run.
 
     Attributes:
@@ -45,11 +47,12 @@ class Draws(NamedTuple):
     patience: Times | None
 
 
-class _Job(NamedTuple):
+class _ServiceInProgress(NamedTuple):
     """A service under way, which ends when the work clock shows `due`."""
 
     due: float
     server: int
+    work: float
     members: list[int]
 
 
@@ -70,10 +73,10 @@ class _WorkClock:
             self.since, self.done, self.speed = now, self.reading(now), speed
 
 
-class _System:
+class _EventLoop:
     """The state of a run."""
 
-    def __init__(self, rules: Rules, draws: Draws) -> None:
+    def __init__(self, rules: EventRules, draws: QueueDraws) -> None:
         self.rules, self.count = rules, len(draws.services)
         self.drawn_arrivals, self.services = iter(_view(draws.arrivals)), _view(draws.services)
         self.patience = None if draws.patience is None else _view(draws.patience)
@@ -81,13 +84,15 @@ class _System:
             arrivals=np.empty(self.count),
             starts=np.full(self.count, np.nan),
             leaves=np.full(self.count, np.inf),
+            service_times=np.zeros(self.count),
             busy=np.zeros(self.count),
             lost=np.zeros(self.count, bool),
         )
-        self.arrivals, self.starts, self.leaves, self.busy, self.lost = map(_view, self.visits)
+        self.record = Visits(*map(_view, self.visits))
         servers = min(rules.servers, self.count)
         self.idle = deque(range(servers))
-        # Servers take turns, so those who follow each other must not read neighbouring times.
+        # With its own phase, each server reads the one path of service times from its own place.
+        # Servers take turns, so the places are shuffled to keep successive services independent.
         places = np.random.default_rng(0).permutation(servers) * self.count // servers
         self.next_service = places.tolist() if rules.own_phases else [0]
         self.clock = _WorkClock()
@@ -95,7 +100,7 @@ class _System:
         # Those who have given up stay in the line until they reach its head.
         self.line: deque[int] = deque()
         # Three heaps. The last two end in an event that never comes.
-        self.jobs: list[_Job] = []
+        self.jobs: list[_ServiceInProgress] = []
         self.deadlines = [(math.inf, 0)]
         sources = rules.population or 1
         self.coming = [*sorted(next(self.drawn_arrivals) for _ in range(sources)), math.inf]
@@ -106,9 +111,12 @@ class _System:
             finish = self.clock.time_of(jobs[0].due) if jobs else math.inf
             if (now := min(finish, coming[0], deadlines[0][0])) == math.inf:
                 return self.visits
-            instant = now * (1 + SAME_TIME)
+            instant = now * (1 + rules.same_time)
+            if coming[0] <= instant:
+                # Keep to the arrivals' time, or the rounding of events that tie would add up.
+                now = coming[0]
             if finish <= instant:
-                due = jobs[0].due * (1 + SAME_TIME)
+                due = jobs[0].due * (1 + rules.same_time)
                 while jobs and jobs[0].due <= due:
                     self._finish(heappop(jobs), now)
             while coming[0] <= instant:
@@ -123,14 +131,14 @@ class _System:
     def _arrive(self, now: float) -> None:
         heappop(self.coming)
         customer, self.arrived = self.arrived, self.arrived + 1
-        self.arrivals[customer] = now
+        self.record.arrivals[customer] = now
         self.present += 1
         if self.arrived == self.count:
             self.coming[:] = [math.inf]
         elif self.rules.population is None:
             heappush(self.coming, next(self.drawn_arrivals))
         if self.present > self.rules.capacity:
-            self.lost[customer] = True
+            self.record.lost[customer] = True
             self._leave(customer, now)
             return
         self.line.append(customer)
@@ -141,37 +149,43 @@ class _System:
     def _start(self, now: float) -> None:
         members: list[int] = []
         while self.waiting and len(members) < self.rules.most:
-            if self.leaves[customer := self.line.popleft()] == math.inf:
+            if self.record.leaves[customer := self.line.popleft()] == math.inf:
                 members.append(customer)
-                self.starts[customer] = now
+                self.record.starts[customer] = now
                 self.waiting -= 1
         server = self.idle.popleft()
         reader = server if self.rules.own_phases else 0
         work = self.services[self.next_service[reader] % self.count]
         self.next_service[reader] += 1
-        heappush(self.jobs, _Job(self.clock.reading(now) + work, server, members))
+        heappush(
+            self.jobs, _ServiceInProgress(self.clock.reading(now) + work, server, work, members)
+        )
 
-    def _finish(self, job: _Job, now: float) -> None:
+    def _finish(self, job: _ServiceInProgress, now: float) -> None:
         self.idle.append(job.server)
+        start = self.record.starts[job.members[0]]
+        # At one speed throughout, the duration is known without the rounding of the clock.
+        duration = job.work / self.clock.speed if self.clock.since <= start else now - start
         for customer in job.members:
-            self.busy[customer] = (now - self.starts[customer]) / len(job.members)
+            self.record.service_times[customer] = duration
+            self.record.busy[customer] = duration / len(job.members)
             self._leave(customer, now)
 
     def _give_up(self, customer: int, now: float) -> None:
-        if math.isnan(self.starts[customer]):
+        if math.isnan(self.record.starts[customer]):
             self.waiting -= 1
             self._leave(customer, now)
 
     def _leave(self, customer: int, now: float) -> None:
-        self.leaves[customer] = now
+        self.record.leaves[customer] = now
         self.present -= 1
         if self.rules.population is not None and self.arrived < self.count:
             heappush(self.coming, now + next(self.drawn_arrivals))
 
 
-def run(rules: Rules, draws: Draws) -> Visits:
+def run(rules: EventRules, draws: QueueDraws) -> Visits:
     """Admit one customer for each service time drawn, and go on until nothing more happens."""
-    return _System(rules, draws).run()
+    return _EventLoop(rules, draws).run()
 
 
 def run_priorities(
@@ -179,7 +193,7 @@ def run_priorities(
 ) -> Visits:
     """One server takes the lowest class first. A customer who is interrupted resumes later."""
     count = len(arrivals)
-    visits = Visits.all_served(arrivals, np.full(count, np.nan), np.empty(count), services)
+    visits = Visits.all_served(arrivals, np.full(count, np.nan), services)
     coming, remaining = _view(np.append(arrivals, np.inf)), _view(services.copy())
     starts, leaves, ranks = map(_view, (visits.starts, visits.leaves, classes))
     present: list[tuple[int, int]] = []
@@ -199,7 +213,7 @@ def run_priorities(
         else:
             leaves[customer] = now
             heappop(present)
-    return visits
+    return visits._replace(service_times=visits.leaves - visits.starts) if preemptive else visits
 
 
 def _view(array: np.ndarray) -> Any:

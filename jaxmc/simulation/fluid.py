@@ -13,10 +13,12 @@ from jaxmc.core.kernels import kernel
 from jaxmc.core.status import Status
 from jaxmc.linalg import stationary_vector
 from jaxmc.queues.fluid.queue import FluidQueue
-from jaxmc.simulation.observed import Observed
-from jaxmc.simulation.queues import Length, require_stable, require_valid
+from jaxmc.simulation import convergence
+from jaxmc.simulation.convergence import PowerSums
+from jaxmc.simulation.observed import AtomTolerance, Observed
+from jaxmc.simulation.queues import DiagnosedRun, RunLength, require_stable, require_valid
 from jaxmc.simulation.recursion import Times
-from jaxmc.simulation.result import FluidSimulation, has_settled, in_sections
+from jaxmc.simulation.result import FluidSimulation, in_sections
 
 # The share of the time that may belong to phases which a run never entered.
 _UNSEEN = 1e-3
@@ -24,7 +26,7 @@ _UNSEEN = 1e-3
 _stationary = kernel(stationary_vector)
 
 
-def simulate_fluid(queue: FluidQueue, key: PRNGKeyArray, length: Length) -> FluidSimulation:
+def simulate_fluid(queue: FluidQueue, key: PRNGKeyArray, length: RunLength) -> DiagnosedRun:
     """The level is linear during each stay in a phase. It is read at one random time in each."""
     generator = np.asarray(queue.generator, float)
     is_finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(queue))
@@ -55,9 +57,11 @@ def simulate_fluid(queue: FluidQueue, key: PRNGKeyArray, length: Length) -> Flui
     let_in = np.where(level < capacity, inflow, np.minimum(inflow, outflow)) * stays
     sojourn = _draining_times(level, part, stays, outflow)
     is_drop = (let_in > 0) & np.isfinite(sojourn)
+    tolerance = AtomTolerance.of(queue)
 
     def levels(stretch: slice) -> Observed:
-        return Observed(level[stretch], stays[stretch], Status.OK, len(level[stretch]), "level")
+        values = level[stretch]
+        return Observed(values, stays[stretch], Status.OK, len(values), "level", tolerance)
 
     def measures(stretch: slice) -> FluidSimulation:
         time, drops = stays[stretch], is_drop[stretch]
@@ -66,21 +70,26 @@ def simulate_fluid(queue: FluidQueue, key: PRNGKeyArray, length: Length) -> Flui
         times, volumes = sojourn[stretch][drops], let_in[stretch][drops]
         return FluidSimulation(
             level=levels(stretch),
-            sojourn=Observed(times, volumes, Status.OK, len(times), "time"),
-            utilization=drained / (drainable or np.nan),
+            sojourn=Observed(times, volumes, Status.OK, len(times), "time", tolerance),
+            utilization=drained / drainable if drainable else 0.0,
             throughput=drained / time.sum(),
-            loss_probability=spilt[stretch].sum() / (offered or np.nan),
+            loss_probability=spilt[stretch].sum() / offered if offered else 0.0,
             load=load,
             status=Status.OK,
-            settled=settled,
+            settled=reason is None,
             model=queue.model,
             _sections=(),
         )
 
-    settled = has_settled(lambda stretch: levels(stretch).mean(), length.counted)
-    # A phase that should have had a say, but never came up, leaves no other trace.
-    settled &= bool(shares[np.unique(phases[length.counted])].sum() > 1 - _UNSEEN)
-    return in_sections(measures, length.counted)
+    if shares[np.unique(phases[length.counted])].sum() <= 1 - _UNSEEN:
+        reason: str | None = "the run never entered a phase that holds much of the time"
+    else:
+        reason = convergence.correlation(levels, length.counted)
+    if capacity == math.inf:
+        times = shares * stays[length.counted].sum()
+        overloads = PowerSums.of_overloads(times, generator, inflows - outflows)
+        reason = reason or overloads.tail(2, "stays in a phase that fills the buffer")
+    return DiagnosedRun(in_sections(measures, length.counted), reason)
 
 
 def _path(
@@ -108,4 +117,10 @@ def _draining_times(level: Times, part: Times, stays: Times, outflow: Times) -> 
     clock, removed = (np.append(0, np.cumsum(each)) for each in (stays, stays * outflow))
     goal = removed[:-1] + part * stays * outflow + level
     ends = np.interp(goal, removed, clock, right=np.inf)
-    return np.where(level > 0, ends - (clock[:-1] + part * stays), 0)
+    times = np.where(level > 0, ends - (clock[:-1] + part * stays), 0)
+    # At one outflow throughout, the time is known without the rounding of the clock. That keeps
+    # the atom of the drops that find the buffer full.
+    changes = np.append(np.flatnonzero(np.diff(outflow)) + 1, len(outflow))
+    next_change = changes.repeat(np.diff(changes, prepend=0))
+    is_steady = (goal <= removed[next_change]) & (outflow > 0)
+    return np.divide(level, outflow, out=times, where=is_steady)

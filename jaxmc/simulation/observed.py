@@ -2,23 +2,50 @@
 
 import functools
 import warnings
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxmc.core import checks
-from jaxmc.core.arrays import as_orders
+from jaxmc.core.arrays import as_orders, epsilon
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status
 from jaxmc.simulation.recursion import SAME_TIME
 
 Estimate = Float[np.ndarray, "..."]
 
+# The relative error of a time that is a sum of a few parameters, in multiples of epsilon.
+_ROUNDINGS = 4
+# The error of a difference of two readings of the clock, in multiples of epsilon times the clock.
+_CLOCK_ROUNDINGS = 32
+# The clock's error counts for at most this share of a time, so it cannot merge distinct atoms.
+_MOST_CLOCK_ERROR = 1e-7
+
+
+class AtomTolerance(NamedTuple):
+    """How near to x a value has to be to count as x. A run's 0.1 + 0.2 is a user's 0.3."""
+
+    relative: float = 0.0
+    absolute: float = 0.0
+
+    @classmethod
+    def of(cls, queue: Any, *, clock: float = 0.0) -> "AtomTolerance":
+        """For the precision of a queue's parameters, and atoms that a `clock` this large rounds."""
+        relative = _ROUNDINGS * epsilon(narrowest_dtype(queue))
+        return cls(relative, absolute=_CLOCK_ROUNDINGS * epsilon(np.float64) * clock)
+
+    def around(self, x: np.ndarray) -> np.ndarray:
+        """The tolerance at each x, which may itself have been rounded to float32."""
+        size = np.abs(np.nan_to_num(x, posinf=0, neginf=0), dtype=float)
+        own = epsilon(np.float32) if x.dtype == np.float32 and self.relative else 0.0
+        return max(self.relative, own) * size + np.minimum(self.absolute, _MOST_CLOCK_ERROR * size)
+
 
 class Observed(Pytree):
-    """A distribution with the measures of `scipy.stats`. They are NaN if nothing was seen.
+    """A distribution with the measures of `scipy.stats`. They are NaN if `status` is not OK.
 
     Attributes:
         values: What was seen, in any order.
@@ -26,6 +53,8 @@ class Observed(Pytree):
         status: Whether there was a steady state to see.
         samples: The number of customers or jumps that it rests on.
         kind: What the values are: a number of customers, a time, whole slots, or a fluid's level.
+        tolerance: How near two values must be to count as one.
+        least_tail: In a section of a run, the least 1 - q whose quantile has a standard error.
     """
 
     values: Float[np.ndarray, " n"]
@@ -33,6 +62,8 @@ class Observed(Pytree):
     status: Status
     samples: int = static()
     kind: Literal["number", "time", "slots", "level"] = static()
+    tolerance: AtomTolerance = AtomTolerance()
+    least_tail: float = 0.0
 
     def moment(self, k: ArrayLike) -> Estimate:
         """The raw moment E[X^k], for whole numbers k."""
@@ -52,9 +83,7 @@ class Observed(Pytree):
 
     def cdf(self, x: ArrayLike) -> Estimate:
         """P(X <= x)."""
-        values, below = self._steps
-        x = np.asarray(x, float)
-        return np.where(np.isnan(x), np.nan, below[np.searchsorted(values, x, side="right")])[()]
+        return self._below(x, "right")
 
     def sf(self, x: ArrayLike) -> Estimate:
         """P(X > x)."""
@@ -62,20 +91,26 @@ class Observed(Pytree):
 
     def pmf(self, x: ArrayLike) -> Estimate:
         """P(X = x)."""
-        return self.cdf(x) - self.cdf(np.nextafter(np.asarray(x, float), -np.inf))
+        return self._below(x, "right") - self._below(x, "left")
 
     def ppf(self, q: ArrayLike) -> Estimate:
         """The least x with P(X <= x) >= q."""
         q = as_probability(q)
-        if len(self.values) and np.any((q < 1) & ((1 - q) * self.samples < 0.5)):
+        values, below = self._steps
+        if not len(values):
+            return q * np.nan
+        if np.any(1 - q < self.least_tail):
+            warnings.warn(
+                "few busy periods of the run reach so far into the tail, so the quantile may be "
+                "further off than its standard error says; simulate more customers",
+                stacklevel=2,
+            )
+        elif np.any((q < 1) & ((1 - q) * self.samples < 0.5)):
             warnings.warn(
                 f"a run of {self.samples:,} does not reach so far into the tail, and gives its "
                 "largest value instead; simulate more customers",
                 stacklevel=2,
             )
-        values, below = self._steps
-        if not len(values):
-            return q * np.nan
         return values[np.searchsorted(below[1:], q * (1 - SAME_TIME))]
 
     def isf(self, q: ArrayLike) -> Estimate:
@@ -87,14 +122,32 @@ class Observed(Pytree):
         return self.ppf(0.5)
 
     def __repr__(self) -> str:
-        return f"Observed(mean={self.mean():.6g}, samples={self.samples})"
+        return f"Observed(mean={mean_or_nan(self):.6g}, samples={self.samples})"
+
+    def _below(self, x: ArrayLike, side: Literal["left", "right"]) -> Estimate:
+        """The probability up to the left or the right side of any atom at x."""
+        x = np.asarray(x)
+        if np.isnan(x).any():
+            raise ValueError("x is NaN, so it has no probability")
+        values, below = self._steps
+        margin = self.tolerance.around(x)
+        return below[np.searchsorted(values, x + margin if side == "right" else x - margin, side)]
+
+    def _require_values(self) -> None:
+        if self.status.ok and not len(self.values):
+            raise ValueError(
+                "the run, or one of the sections that give its standard errors, saw nothing of "
+                "this distribution, since nobody was served there; simulate more customers"
+            )
 
     def _average(self, values: np.ndarray) -> Estimate:
+        self._require_values()
         return np.average(values, weights=self.weights) if len(values) else np.array(np.nan)[()]
 
     @functools.cached_property
     def _steps(self) -> tuple[np.ndarray, np.ndarray]:
         """The sorted values, and the probability of the first k of them for k = 0, 1, ..."""
+        self._require_values()
         if not len(self.values):
             return self.values, np.array([np.nan])
         if self.weights is None:
@@ -102,6 +155,17 @@ class Observed(Pytree):
         order = np.argsort(self.values)
         mass = np.append(0, np.cumsum(self.weights[order]))
         return self.values[order], mass / mass[-1]
+
+
+def mean_or_nan(law: Observed) -> Any:
+    """The mean, for a summary that must not raise where nothing was seen."""
+    return law.mean() if len(law.values) else np.nan
+
+
+def narrowest_dtype(queue: Any) -> np.dtype:
+    """A queue is no more exact than its least exact parameter."""
+    dtypes = (np.result_type(np.asarray(leaf), 0.0) for leaf in jax.tree.leaves(queue))
+    return min(dtypes, key=lambda dtype: dtype.itemsize)
 
 
 def as_probability(q: ArrayLike) -> np.ndarray:

@@ -44,26 +44,32 @@ class Shifts(NamedTuple):
     servers: Int[np.ndarray, " k"]
 
 
-def waits(arrivals: Times, services: Times, servers: int) -> Times:
-    """The wait of each customer, given the sorted times of arrival. The system starts empty."""
+def waits(arrivals: Times, services: Times, servers: int, *, same_time: float = SAME_TIME) -> Times:
+    """The wait of each customer, given the sorted times of arrival. The system starts empty.
+
+    A wait of up to the share `same_time` of the clock counts as 0.
+    """
     if servers >= len(arrivals):
         return np.zeros(len(arrivals))
-    # Every place has two children, which are never free if they are not servers.
+    # Every server's node in the heap needs two children. Nodes past the servers hold infinity.
     size = _power_of_two(max(2 * servers + 1, _LEAST_HEAP))
-    return _in_chunks(_serve, _padded(np.full(servers, -np.inf), size, np.inf), arrivals, services)
+    heap = _padded(np.full(servers, -np.inf), size, np.inf)
+    return _waits_until(_in_chunks(_serve, heap, arrivals, services), arrivals, same_time)
 
 
 def waits_in_shifts(arrivals: Times, services: Times, shifts: Shifts) -> Times:
     """The same as `waits`, for a number of servers that changes with time."""
     if (most := int(shifts.servers.max())) > MAX_SERVERS_IN_SHIFTS:
         raise ValueError(
-            f"{most:,} servers pass the limit of {MAX_SERVERS_IN_SHIFTS:,} for a schedule"
+            f"the search for a schedule passed the limit of {MAX_SERVERS_IN_SHIFTS:,} servers in "
+            "one hour; plan without a schedule"
         )
     count = _power_of_two(len(shifts.begins))
     padded = Shifts(_padded(shifts.begins, count + 1, np.inf), _padded(shifts.servers, count, 1))
     departures = np.full(_power_of_two(max(most, _LEAST_SORTED)), -np.inf)
     serve = functools.partial(_serve_in_shifts, padded)
-    return _in_chunks(serve, (np.int64(0), departures), arrivals, services)
+    starts = _in_chunks(serve, (np.int64(0), departures), arrivals, services)
+    return _waits_until(starts, arrivals, SAME_TIME)
 
 
 def one_server_waits(intervals: Times, services: Float[np.ndarray, "... n"]) -> np.ndarray:
@@ -77,21 +83,25 @@ def one_server_waits(intervals: Times, services: Float[np.ndarray, "... n"]) -> 
 
 
 def _in_chunks(serve: Callable[..., Any], state: Any, arrivals: Times, services: Times) -> Times:
-    """`serve(state, arrivals, services, size)` gives the next state, and the times of starting."""
-    waited = np.empty(len(arrivals))
+    """When each customer starts. `serve` gives the next state, and the starts in a chunk."""
+    started = np.empty(len(arrivals))
     with jax.enable_x64(True), jax.core.eval_context():
         for first in range(0, len(arrivals), _CHUNK):
             part = slice(first, first + _CHUNK)
-            size = len(waited[part])
+            size = len(started[part])
             chunk = _padded(arrivals[part], _CHUNK, 0.0), _padded(services[part], _CHUNK, 0.0)
             state, starts = jax.device_get(serve(state, *chunk, size))
-            wait = starts[:size] - arrivals[part]
-            waited[part] = np.where(wait <= SAME_TIME * abs(starts[:size]), 0, wait)
-    return waited
+            started[part] = starts[:size]
+    return started
 
 
-class _Sinking(NamedTuple):
-    """The departure of `customer`, who began at `start`, has sunk to `place` in the heap."""
+def _waits_until(starts: Times, arrivals: Times, same_time: float) -> Times:
+    waited = starts - arrivals
+    return np.where(waited <= same_time * abs(starts), 0, waited)
+
+
+class _HeapState(NamedTuple):
+    """The departure of `customer`, who began at `start`, has been sifted down to `place`."""
 
     customer: Int[Array, ""]
     start: Float[Array, ""]
@@ -103,8 +113,8 @@ class _Sinking(NamedTuple):
 
 @kernel
 def _serve(heap: Array, arrivals: Array, services: Array, size: Array) -> tuple[Array, Array]:
-    def step(state: _Sinking) -> _Sinking:
-        """Sink one level, or else settle, and start the next customer at the top."""
+    def step(state: _HeapState) -> _HeapState:
+        """Sift down one level, or else stop there and start the next customer at the root."""
         left, right = state.children
         earlier, leaves = jnp.minimum(left, right), state.start + _get(services, state.customer)
         sinks = earlier < leaves
@@ -115,15 +125,15 @@ def _serve(heap: Array, arrivals: Array, services: Array, size: Array) -> tuple[
         start = jnp.where(sinks, state.start, jnp.maximum(_get(arrivals, customer), heap[0]))
         place = jnp.where(sinks, 2 * state.place + 1 + (right < left), 0)
         children = _get(heap, 2 * place + 1), _get(heap, 2 * place + 2)
-        return _Sinking(customer, start, place, children, heap, starts)
+        return _HeapState(customer, start, place, children, heap, starts)
 
     zero, start = jnp.zeros_like(size), jnp.maximum(arrivals[0], heap[0])
-    first = _Sinking(zero, start, zero, (heap[1], heap[2]), heap, arrivals)
+    first = _HeapState(zero, start, zero, (heap[1], heap[2]), heap, arrivals)
     last = lax.while_loop(lambda state: state.customer < size, step, first)
     return last.heap, last.starts
 
 
-class _OnDuty(NamedTuple):
+class _ShiftState(NamedTuple):
     customer: Int[Array, ""]
     shift: Int[Array, ""]
     departures: Float[Array, " width"]
@@ -134,7 +144,7 @@ class _OnDuty(NamedTuple):
 def _serve_in_shifts(
     shifts: Shifts, carried: tuple[Array, Array], arrivals: Array, services: Array, size: Array
 ) -> tuple[tuple[Array, Array], Array]:
-    def step(state: _OnDuty) -> _OnDuty:
+    def step(state: _ShiftState) -> _ShiftState:
         """Start the next customer in this shift, or else move on to the next shift."""
         customer, shift, departures, starts = state
         free = _get(departures, len(departures) - _get(shifts.servers, shift))
@@ -144,9 +154,11 @@ def _serve_in_shifts(
         leaves = jnp.where(late, -jnp.inf, start + _get(services, customer))
         # One step of an insertion sort, for all places at once.
         departures = jnp.clip(leaves, departures, jnp.append(departures[1:], jnp.inf))
-        return _OnDuty(customer + 1 - late, shift + late, departures, _put(starts, start, customer))
+        return _ShiftState(
+            customer + 1 - late, shift + late, departures, _put(starts, start, customer)
+        )
 
-    first = _OnDuty(jnp.zeros_like(size), *carried, arrivals)
+    first = _ShiftState(jnp.zeros_like(size), *carried, arrivals)
     last = lax.while_loop(lambda state: state.customer < size, step, first)
     return (last.shift, last.departures), last.starts
 

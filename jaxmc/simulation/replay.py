@@ -8,15 +8,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxmc.core import checks
-from jaxmc.core.arrays import whole_number
+from jaxmc.core.arrays import epsilon, whole_number
 from jaxmc.core.pytree import Pytree
+from jaxmc.core.status import is_traced
 from jaxmc.processes import BMAP
 from jaxmc.processes.law import Law
+from jaxmc.processes.marked import MarkedMAP
 from jaxmc.processes.measured import as_times
 from jaxmc.simulation import recursion
 from jaxmc.simulation.observed import as_probability
-
-Service = Law
 
 # By default the trace is repeated until this many customers have passed. At load 0.8, that
 # leaves a standard error of about 0.5% in the mean wait of a bursty trace.
@@ -24,6 +24,8 @@ _CUSTOMERS = 4_000_000
 _MAX_REPEATS = 4000
 # Every wait at one load is held at once, for the quantiles: with the work arrays, about 2 GB.
 _MAX_CUSTOMERS = 50_000_000
+# The error of a wait, in multiples of epsilon times the clock.
+_CLOCK_ROUNDINGS = 8
 
 
 class Replay(Pytree):
@@ -50,7 +52,7 @@ def replay(
     loads: ArrayLike,
     *,
     key: PRNGKeyArray,
-    service: Service | ArrayLike | None = None,
+    service: Law | ArrayLike | None = None,
     servers: int = 1,
     q: ArrayLike = 0.99,
     repeats: int | None = None,
@@ -85,10 +87,13 @@ def replay(
     work = _unit_services(as_key(key), service, len(times), repeats) * (servers * times.mean())
 
     def measure(load: float) -> tuple[float, float, np.ndarray]:
-        waits = _waits(times, load * work, servers)
+        waits, clock = _waits(times, load * work, servers)
         means = waits.mean(1)
         error = means.std(ddof=1) / np.sqrt(len(means)) if len(means) > 1 else 0.0
-        return means.mean(), error, np.quantile(waits, q, overwrite_input=True)
+        quantiles = np.quantile(waits, q, overwrite_input=True)
+        noise = _CLOCK_ROUNDINGS * epsilon(np.float64) * clock
+        mean = means.mean() if means.mean() > noise else 0.0
+        return mean, error, np.vectorize(_fewest_digits, [float])(quantiles, noise)
 
     mean, error, quantile = map(np.array, zip(*map(measure, loads.flat), strict=True))
     shape = loads.shape
@@ -122,7 +127,13 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 def require_service(service: Any) -> None:
     """Only the shape of a service law matters here: its mean is set by the load."""
-    if not isinstance(service, Service | None) or isinstance(service, BMAP):
+    if isinstance(service, BMAP | MarkedMAP):
+        what = "sizes of batches" if isinstance(service, BMAP) else "classes"
+        raise ValueError(
+            f"service must be a law or a MAP, such as erlang(2, 1.0); got "
+            f"{type(service).__name__}, whose {what} have no meaning for service times"
+        )
+    if not isinstance(service, Law | None):
         raise ValueError(
             f"service must be a law or a MAP, such as erlang(2, 1.0); got {type(service).__name__}"
         )
@@ -130,7 +141,7 @@ def require_service(service: Any) -> None:
 
 def _unit_services(key: PRNGKeyArray, service: Any, count: int, repeats: int | None) -> np.ndarray:
     """Service times of mean 1, with a row for each pass over the trace."""
-    if not isinstance(service, Service | None) and np.ndim(service) > 0:
+    if not isinstance(service, Law | None) and np.ndim(service) > 0:
         own = as_times(service, "service")
         if len(own) not in (count, count + 1):
             raise ValueError(
@@ -148,17 +159,36 @@ def _unit_services(key: PRNGKeyArray, service: Any, count: int, repeats: int | N
         )
     if service is None:
         return np.asarray(jax.random.exponential(key, (repeats, count)), np.float64)
-    return np.asarray(service.sample(key, (repeats, count)), np.float64) / float(service.mean())
+    if is_traced(service):
+        raise ValueError("replay needs a concrete service law: call it outside jit, vmap and grad")
+    if not service.status.ok:
+        raise ValueError(f"service cannot be replayed. {service.status}")
+    mean, draws = float(service.mean()), np.asarray(service.sample(key, (repeats, count)), float)
+    if not (0 < mean < np.inf and np.isfinite(draws).all()):
+        raise ValueError(
+            f"service has times that are not finite in {service.dtype}, and a mean of {mean:g}, so "
+            "it cannot be rescaled to a load"
+        )
+    return draws / mean
 
 
-def _waits(intervals: np.ndarray, services: np.ndarray, servers: int) -> np.ndarray:
-    """The waits of all but the first customer, who never waits, in each pass."""
+def _waits(intervals: np.ndarray, services: np.ndarray, servers: int) -> tuple[np.ndarray, float]:
+    """The waits in each pass, and the largest reading of the clock, which sets their rounding.
+
+    The first customer, who never waits, is left out.
+    """
     if servers == 1:
-        return recursion.one_server_waits(intervals, services)
+        return recursion.one_server_waits(intervals, services), intervals.sum()
     # The passes run end to end, each long enough after the last to find the system empty.
     arrivals = np.append(0, np.cumsum(intervals))
     period = arrivals[-1] + services.sum(1).max() / servers + services.max()
     arrivals = arrivals + period * np.arange(len(services))[:, None]
     services = np.pad(services, ((0, 0), (0, 1)))
     waits = recursion.waits(arrivals.ravel(), services.ravel(), servers)
-    return waits.reshape(arrivals.shape)[:, 1:]
+    return waits.reshape(arrivals.shape)[:, 1:], arrivals[-1, -1]
+
+
+def _fewest_digits(wait: float, noise: float) -> float:
+    """The shortest decimal within `noise` of a wait, so that an atom at 0 or 0.1 is exact."""
+    roundings = (float(f"{wait:.{digits}g}") for digits in range(1, 18))
+    return next(x for x in (0.0, *roundings) if abs(x - wait) <= noise)

@@ -11,14 +11,13 @@ import numpy as np
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status
 from jaxmc.core.summary import Summary
-from jaxmc.simulation.observed import Observed
+from jaxmc.simulation.observed import Observed, mean_or_nan
 
 # The errors come from 20 sections: fewer would make them noisy, and more would be correlated.
-# Each is cut in 8 pieces to test that. Neighbouring pieces are correlated by 1/2 when a section
-# is 10 times the queue's memory, where the errors are still only 5% too small.
-SECTIONS, PIECES, _MOST_CORRELATION = 20, 160, 0.5
-# Pieces that differ by less than this share of their mean differ by rounding.
-_CONSTANT = 1e-6
+SECTIONS = 20
+# A quantile has a standard error if this many sections reach it. About 1% of such quantiles of the
+# wait in M/G/1 are off by 4 standard errors. Of those that fewer sections reach, up to a third are.
+_LEAST_REACHING = 16
 
 Run = TypeVar("Run", bound="Estimates")
 
@@ -43,7 +42,8 @@ class Estimates(Summary):
     def standard_error(self, measure: Callable[[Self], Any]) -> Any:
         """The standard error of `measure(self)`, which may be any array or pytree of measures.
 
-        Successive customers are correlated, so it comes from long sections of the run.
+        Successive customers are correlated, so it comes from long sections of the run. It warns of
+        a quantile that is too far out for most sections to reach.
 
         Example:
             >>> queue = jaxmc.Queue(jaxmc.poisson(0.5), jaxmc.Deterministic(1.0))
@@ -55,7 +55,15 @@ class Estimates(Summary):
             raise ValueError(
                 f"measure must be a function, such as lambda run: run.wait.mean(); got {measure!r}"
             )
+        errors = self._errors(measure)
+        if self.status.ok and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(errors)):
+            raise ValueError(
+                "the measure is not finite in the run or in one of its sections, so it has no "
+                "standard error; if it is a ratio of rare events, simulate more customers"
+            )
+        return errors
 
+    def _errors(self, measure: Callable[[Self], Any]) -> Any:
         def error(whole: Any, *parts: Any) -> Any:
             return np.sqrt(np.square(np.array(parts) - whole).mean(0) / (len(parts) - 1))
 
@@ -69,7 +77,7 @@ class Estimates(Summary):
         return f"{self.model} queue, simulated"
 
     def _rows(self) -> dict[str, str]:
-        errors = self.standard_error(type(self)._summary) if self._sections else {}
+        errors = self._errors(type(self)._summary) if self._sections else {}
         rows = {"load": f"{self.load:.6g}"}
         for name, value in self._summary().items():
             rows[name] = f"{value:.6g}" + (f" +- {errors[name]:.2g}" if errors else "")
@@ -111,9 +119,12 @@ class Simulation(Estimates):
 
     def _summary(self) -> dict[str, Any]:
         means = {
-            f"mean {name}": getattr(self, name).mean() for name in ("number", "wait", "sojourn")
+            f"mean {name}": mean_or_nan(getattr(self, name))
+            for name in ("number", "wait", "sojourn")
         }
-        by_class = {f"wait of class {k}": run.wait.mean() for k, run in enumerate(self.classes)}
+        by_class = {
+            f"wait of class {k}": mean_or_nan(run.wait) for k, run in enumerate(self.classes)
+        }
         abandoned = {"abandoned": self.abandon_probability}
         return super()._summary() | abandoned | means | by_class
 
@@ -125,7 +136,7 @@ class FluidSimulation(Estimates):
     sojourn: Observed
 
     def _summary(self) -> dict[str, Any]:
-        means = {"mean level": self.level.mean(), "mean sojourn": self.sojourn.mean()}
+        means = {"mean level": mean_or_nan(self.level), "mean sojourn": mean_or_nan(self.sojourn)}
         return super()._summary() | means
 
 
@@ -137,15 +148,21 @@ def parts(counted: slice, count: int) -> Iterator[slice]:
 
 def in_sections(measure: Callable[[slice], Run], counted: slice) -> Run:
     """The measures of the stretch that counts, with those of its sections attached."""
-    sections = tuple(map(measure, parts(counted, SECTIONS)))
-    return dataclasses.replace(measure(counted), _sections=sections)
+    whole, sections = measure(counted), [*map(measure, parts(counted, SECTIONS))]
+    for name, law in vars(whole).items():
+        if isinstance(law, Observed) and len(law.values):
+            pieces = [getattr(section, name) for section in sections]
+            tail = _least_tail(law, pieces)
+            sections = [
+                dataclasses.replace(section, **{name: dataclasses.replace(piece, least_tail=tail)})
+                for section, piece in zip(sections, pieces, strict=True)
+            ]
+    return dataclasses.replace(whole, _sections=tuple(sections))
 
 
-def has_settled(mean_level: Callable[[slice], Any], counted: slice) -> bool:
-    """Whether the run forgets its past, its empty start included, well within a section."""
-    means = np.array([mean_level(piece) for piece in parts(counted, PIECES)])
-    if not np.isfinite(means).all():
-        return False
-    centred = means - means.mean()
-    is_constant = centred.std() <= _CONSTANT * means.mean()
-    return bool(is_constant or centred[1:] @ centred[:-1] < _MOST_CORRELATION * centred @ centred)
+def _least_tail(whole: Observed, sections: list[Observed]) -> float:
+    """The probability beyond the highest value that enough of the sections reach."""
+    peaks = np.sort([section.values.max(initial=0) for section in sections])
+    reached = peaks[-_LEAST_REACHING]
+    is_beyond = whole.values > reached + whole.tolerance.around(reached)
+    return float(np.average(is_beyond, weights=whole.weights))

@@ -12,7 +12,7 @@ from jaxmc.queues import Queue
 from jaxmc.queues.fluid.queue import FluidQueue
 from jaxmc.queues.multiclass.queue import MulticlassQueue
 from jaxmc.simulation.fluid import simulate_fluid
-from jaxmc.simulation.queues import Length, simulate_classes, simulate_queue
+from jaxmc.simulation.queues import RunLength, simulate_classes, simulate_queue
 from jaxmc.simulation.replay import as_key
 from jaxmc.simulation.result import Simulation
 
@@ -53,11 +53,12 @@ def simulate(
         )
     engine, key, length = _engine(queue), as_key(key), _length(customers, warmup)
     with jax.core.eval_context():
-        run = engine(queue, key, length)
-    if not run.settled:
+        run, reason = engine(queue, key, length)
+    if reason is not None:
         warnings.warn(
-            f"{int(customers):,} customers are too few for the {queue.model} queue to settle, so "
-            "the measures may be further off than their standard errors say; raise customers=",
+            f"{int(customers):,} customers are too few for the {queue.model} queue to settle: "
+            f"{reason}. The measures may be further off than their standard errors say; raise "
+            "customers=",
             stacklevel=2,
         )
     return run
@@ -75,7 +76,7 @@ def _engine(queue: Any) -> Any:
     )
 
 
-def _length(customers: int, warmup: int | None) -> Length:
+def _length(customers: int, warmup: int | None) -> RunLength:
     customers = whole_number("customers", customers, _LEAST_CUSTOMERS)
     first = int(_WARM_UP * customers) if warmup is None else whole_number("warmup", warmup, 0)
     if max(customers, first) > _MOST_CUSTOMERS:
@@ -83,4 +84,4 @@ def _length(customers: int, warmup: int | None) -> Length:
             f"customers and warmup may each be at most {_MOST_CUSTOMERS:,}, the limit of one run; "
             "average runs with different keys"
         )
-    return Length(slice(first, first + customers), first + int((1 + _COOL_DOWN) * customers))
+    return RunLength(slice(first, first + customers), first + int((1 + _COOL_DOWN) * customers))

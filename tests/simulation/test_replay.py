@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxmc import Deterministic, replay
+from jaxmc import BMAP, Deterministic, MarkedMAP, poisson, replay
 from tests.simulation.heap import heap_waits
 
 KEY = jax.random.key(0)
@@ -57,6 +57,10 @@ def test_the_standard_error_is_the_spread_between_keys():
         ({"servers": 0}, "at least 1"),
         ({"service": [1, 2]}, "4 arrivals"),
         ({"service": 2.0}, "must be a law"),
+        ({"service": MarkedMAP([[-3]], [[[1]], [[2]]])}, "MarkedMAP, whose classes"),
+        ({"service": BMAP([[[-3]], [[1]], [[2]]])}, "BMAP, whose sizes"),
+        ({"service": poisson(0.0)}, "cannot be rescaled"),
+        ({"service": jax.tree.map(lambda x: x * np.nan, Deterministic(1.0))}, "not valid"),
     ],
 )
 def test_bad_options(options, message):

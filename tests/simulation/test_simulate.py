@@ -129,8 +129,8 @@ def test_it_agrees_with_ciw_on_a_queue_that_has_no_exact_method():
 )
 def test_the_event_loop_agrees_with_a_heap_on_ties_and_zero_service_times(rows, servers):
     gaps, services = np.array(rows, float).T.copy()
-    rules = events.Rules(servers, math.inf, [], None, least=1, most=1, own_phases=False)
-    visits = events.run(rules, events.Draws(gaps.cumsum(), services, None))
+    rules = events.EventRules(servers, math.inf, [], None, least=1, most=1, own_phases=False)
+    visits = events.run(rules, events.QueueDraws(gaps.cumsum(), services, None))
     assert (visits.starts - visits.arrivals == heap_waits(gaps.cumsum(), services, servers)).all()
 
 
