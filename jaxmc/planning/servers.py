@@ -1,5 +1,6 @@
 """The number of servers that a service-level target needs."""
 
+import re
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.core import checks
 from jaxmc.core.arrays import namespace, sum_tolerance, whole_number
 from jaxmc.core.kernels import kernel
-from jaxmc.core.status import Status, UnstableError, is_traced
+from jaxmc.core.status import ConvergenceError, Status, UnstableError, is_traced
+from jaxmc.planning.service_level import ServiceLevel
 from jaxmc.processes.law import Law
 from jaxmc.queues import Queue, QueueResult
 from jaxmc.queues.kendall import letter
@@ -52,42 +53,26 @@ def required_servers(
     queue = Queue(arrivals, service, patience=patience)
     if max_servers is not None:
         max_servers = whole_number("max_servers", max_servers, 1)
-    goal = _goal(target, q, include_service)
+    goal = ServiceLevel.checked(target, q, include_service=include_service)
     # Under `grad` alone, the values are there to be read.
     if is_traced((queue, goal)):
         queue, goal = lax.stop_gradient((queue, goal))
     offered, floor = _limits(queue, goal.target, include_service=include_service)
     if not is_traced((offered, goal)):
-        return _count(queue, goal, float(offered), float(floor), include_service, max_servers)
+        return _count(
+            queue,
+            goal,
+            offered=float(offered),
+            floor=float(floor),
+            include_service=include_service,
+            bound=max_servers,
+        )
     if max_servers is None and letter(service) != "M":
         raise ValueError(
             "under jit or vmap, required_servers needs max_servers= unless service is exponential"
         )
     bound = max_servers or _TRACED_BOUND
     return _traced_count(queue, goal, offered, include_service=include_service, bound=bound)
-
-
-class _StaffingGoal(NamedTuple):
-    """At most the share `late` may miss `target`."""
-
-    target: Any
-    late: Any
-
-
-def _goal(target: ArrayLike, q: ArrayLike, include_service: bool) -> _StaffingGoal:
-    time = checks.scalar(
-        "target", target, checks.positive if include_service else checks.non_negative
-    )
-
-    def proper(name: str, share: Any) -> checks.Rule:
-        demand = "it must lie strictly between 0 and 1: write the 99th percentile as 0.99"
-        return checks.entry_rule(name, share, (share > 0) & (share < 1), demand)
-
-    if isinstance(q, float):
-        # Subtracting first keeps the digits that float32 would round away.
-        checks.enforce([proper("q", np.asarray(q))])
-        return _StaffingGoal(time, time.dtype.type(1 - q))
-    return _StaffingGoal(time, 1 - checks.scalar("q", q, proper))
 
 
 class _ServerSearch(NamedTuple):
@@ -99,7 +84,7 @@ class _ServerSearch(NamedTuple):
     stride: Any
 
     @classmethod
-    def start(cls, queue: Queue, goal: _StaffingGoal, offered: Any) -> "_ServerSearch":
+    def start(cls, queue: Queue, goal: ServiceLevel, offered: Any) -> "_ServerSearch":
         """Servers cannot do more work than their number, and square-root staffing is near."""
         xp = namespace(offered, goal)
         few = xp.floor(offered)
@@ -122,19 +107,21 @@ class _ServerSearch(NamedTuple):
         return _ServerSearch(few, enough, probe, growth * self.stride)
 
     def is_open(self, bound: float) -> Any:
-        """Whether a number up to `bound` is still in doubt."""
+        """Whether a number up to `bound` may still be the answer."""
         return (self.enough - self.few > 1) & (self.few < bound)
 
 
 def _count(
     queue: Queue,
-    goal: _StaffingGoal,
+    goal: ServiceLevel,
+    *,
     offered: float,
     floor: float,
     include_service: bool,
     bound: int | None,
 ) -> int:
-    if np.isnan(offered):
+    """Search by plain solves. `offered` and `floor` are as from `_limits`."""
+    if not np.isfinite(offered):
         raise ValueError(f"no number of servers can be found. {Status.INVALID_PROCESS}")
     if floor >= goal.late * (1 - sum_tolerance(queue.service.dtype)):
         raise ValueError(
@@ -153,17 +140,28 @@ def _count(
         except UnstableError:
             late = 1.0
         except ValueError as error:
-            error.add_note(f"required_servers had to try {trial.servers} servers.")
-            raise
+            raise _search_failure(error, trial) from None
+        if np.isnan(late):
+            raise ConvergenceError(
+                "no number of servers can be found: the share that misses the target could not be "
+                "computed; check that the target is in the unit of the rates"
+            )
         search = search.after(late <= goal.late, growth)
     if search.enough == np.inf:
         raise ValueError(f"max_servers={bound} is too few to meet the target; raise it")
     return int(search.enough)
 
 
+def _search_failure(error: ValueError, trial: Queue) -> ValueError:
+    """The error of a trial, with c in place of the number of servers that the search chose."""
+    general = re.sub(rf"/{trial.servers}\b", "/c", trial.model)
+    cause = str(error).replace(trial.model, general, 1)
+    return type(error)(f"the search for the number of servers c cannot go on: {cause}")
+
+
 @kernel
 def _traced_count(
-    queue: Queue, goal: _StaffingGoal, offered: Array, *, include_service: bool, bound: int
+    queue: Queue, goal: ServiceLevel, offered: Array, *, include_service: bool, bound: int
 ) -> Array:
     def try_one(state: tuple[_ServerSearch, Array]) -> tuple[_ServerSearch, Array]:
         search = state[0]._replace(probe=jnp.minimum(state[0].probe, bound))
@@ -178,8 +176,7 @@ def _traced_count(
 
     start = _ServerSearch.start(queue, goal, offered), jnp.asarray(True)
     search, is_sure = lax.while_loop(lambda state: state[0].is_open(bound), try_one, start)
-    is_valid = (goal.late > 0) & (goal.late < 1) & (goal.target >= 0) & (goal.target < jnp.inf)
-    return jnp.where(is_valid & is_sure & (search.enough < jnp.inf), search.enough, jnp.nan)
+    return jnp.where(is_sure & (search.enough < jnp.inf), search.enough, jnp.nan)
 
 
 def _late_share(result: QueueResult, target: Any, include_service: bool, xp: Any) -> Any:

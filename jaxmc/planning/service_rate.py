@@ -10,12 +10,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon, namespace, whole_number
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
-from jaxmc.core.status import ConvergenceError, is_traced, nan_unless
+from jaxmc.core.status import ConvergenceError, Status, is_traced, nan_unless
 from jaxmc.optimize.root import RootSearch, search_eagerly, search_in_loop
+from jaxmc.planning.service_level import ServiceLevel
 from jaxmc.processes import exponential
 from jaxmc.processes.discrete import DiscretePhaseType, SlotLaw
 from jaxmc.processes.law import Continuous, Law
@@ -64,20 +64,18 @@ def required_service_rate(
         one = np.ones((), arrivals.dtype)
         in_slots = isinstance(arrivals, SlotLaw)
         service = DiscretePhaseType([one], [[one / 2]]) if in_slots else exponential(one)
-    target, q = (checks.real_arrays(**{name: x})[0] for name, x in (("target", target), ("q", q)))
-    for name, value in (("target", target), ("q", q)):
-        checks.require_shape(name, value, (), "one number (use jax.vmap for several)")
-    demand = "it must lie strictly between 0 and 1: write the 99th percentile as 0.99"
-    rules = [
-        (checks.positive if include_service else checks.non_negative)("target", target),
-        checks.entry_rule("q", q, (q > 0) & (q < 1), demand),
-    ]
-    checks.enforce(rules)
-    if is_traced((target, q)):
-        target, q = nan_unless(checks.verdict(rules).ok, (target, q))
+    target, late = ServiceLevel.checked(target, q, include_service=include_service)
     servers = whole_number("servers", servers, 1)
     model_of(Queue(arrivals, service, servers))
-    goal = _RateGoal(arrivals, service, target, 1 - q, servers, include_service, terms)
+    goal = _RateGoal(
+        arrivals,
+        service,
+        target,
+        late,
+        servers=servers,
+        include_service=include_service,
+        terms=terms,
+    )
 
     # Under `grad` alone the values are still known, so the series can grow.
     known = lax.stop_gradient(goal) if is_traced(goal) else goal
@@ -85,6 +83,8 @@ def required_service_rate(
     if is_traced((known, rates)):
         return _traced_rate(goal)
     rates = jax.device_get(rates)
+    if np.isnan(rates.saturating):
+        raise ValueError(f"no service rate can be found. {Status.INVALID_PROCESS}")
     search, terms = _search(known, rates)
     if is_traced(goal):
         return _differentiable_rate(dataclasses.replace(goal, terms=terms), search)
@@ -174,9 +174,9 @@ def _failure(
 ) -> ValueError:
     """Why the search failed. `errors` are those of the trials that could not be solved."""
     errors = [type(e)(str(e).replace("to solve()", "to required_service_rate()")) for e in errors]
-    if errors and len(errors) == search.steps and rates.spread > 0:
-        return errors[0]
     opening = f"no service rate was found for a target of {float(goal.target):g}"
+    if errors and len(errors) == search.steps and rates.spread > 0:
+        return type(errors[0])(f"{opening}: at every rate that the search tried, {errors[0]}")
     if rates.is_bounded and not (search.values[1] < np.inf and search.ends[1] < np.inf):
         return ValueError(
             f"{opening}: service in slots of this shape has a rate of at most "

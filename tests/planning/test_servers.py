@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxmc import Deterministic, Queue, erlang, exponential, poisson, required_servers
+from jaxmc import Deterministic, Gamma, Queue, erlang, exponential, poisson, required_servers
 
 M = exponential(1.0)
 
@@ -74,3 +74,19 @@ def test_a_whole_number_has_no_derivative():
 def test_refusals(changes, message):
     with pytest.raises(ValueError, match=message):
         required_servers(**{"arrivals": poisson(5.0), "service": M, "target": 0.1} | changes)
+
+
+@pytest.mark.parametrize(
+    ("service", "message"),
+    [(Gamma(2.0, 0.5), "M/G/c is not covered"), (erlang(3, 3.0), "M/PH/c queue is too large")],
+)
+def test_an_error_does_not_name_the_count_that_the_search_tried(service, message):
+    with pytest.raises(ValueError, match=f"search for the number of servers.*{message}") as error:
+        required_servers(poisson(450.0), service, 0.1)
+    assert "451" not in str(error.value)
+
+
+def test_a_share_that_float32_would_round_to_1():
+    """With no time to wait, Erlang C must be at most 1e-9: it is 1e-8 at 11, 8e-10 at 12."""
+    with jax.enable_x64(False):
+        assert required_servers(poisson(1.0), exponential(1.0), 0.0, q=np.array(1 - 1e-9)) == 12

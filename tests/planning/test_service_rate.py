@@ -143,6 +143,8 @@ def test_the_search_starts_again_if_its_first_trial_has_no_value():
         ({"target": 0, "include_service": True}, "target is 0"),
         ({"target": 1e14}, "same unit"),
         ({"q": 99}, "0.99"),
+        ({"arrivals": jax.tree.map(lambda x: x * np.nan, poisson(1.0))}, "not valid"),
+        ({"service": jaxmc.MarkedMAP([[-3]], [[[1]], [[2]]])}, "whose classes"),
         ({"arrivals": [1.0, 2.0]}, "fit_map"),
         ({"service": BURSTS, "servers": 2}, "^no exact method|^M/MAP/2"),
     ],
@@ -150,3 +152,10 @@ def test_the_search_starts_again_if_its_first_trial_has_no_value():
 def test_bad_requests(options, message):
     with pytest.raises(ValueError, match=message):
         required_service_rate(**{"arrivals": poisson(1), "target": 1} | options)
+
+
+@pytest.mark.parametrize("late", [1e-7, 1e-10])
+def test_float32_keeps_the_digits_of_1_minus_q(late):
+    with jax.enable_x64(False):
+        rate = required_service_rate(poisson(1.0), 2.0, q=1 - late, include_service=True)
+    assert_allclose(rate, 1 - np.log(late) / 2, 1e-5)

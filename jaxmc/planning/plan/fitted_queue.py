@@ -24,16 +24,20 @@ def fitted(demand: Demand, plan: Plan, order: int, key: PRNGKeyArray | None) -> 
     load = demand.offered / plan.servers
     loads = _loads(demand, plan, load)
     service = service_law(demand.services, plan.servers)
-    fit = fit_map(
-        np.diff(demand.times),
-        order,
-        key=jax.random.key(0) if key is None else key,
-        match_waits=np.array(loads),
-        match_quantile=demand.q,
-        service=service,
-        servers=plan.servers,
-        service_times=demand.services,
-    )
+    try:
+        fit = fit_map(
+            np.diff(demand.times),
+            order,
+            key=jax.random.key(0) if key is None else key,
+            match_waits=np.array(loads),
+            match_quantile=demand.q,
+            service=service,
+            servers=plan.servers,
+            service_times=demand.services,
+        )
+    except ValueError as error:
+        opening = "no queue could be fitted at the loads that plan chose around the log's own"
+        raise type(error)(f"{opening}: {error}") from None
     queue = Queue(fit.model, service, plan.servers)
     quantile, slope = map(float, _quantile_and_slope(queue, q=demand.q))
     traffic = slope / quantile if quantile else 0.0
@@ -91,10 +95,13 @@ def service_law(services: np.ndarray, servers: int) -> PhaseType:
 
 @kernel
 def _quantile_and_slope(queue: Queue, *, q: float) -> tuple[Array, Array]:
-    """The quantile of the wait, and its derivative in a factor on the arrival rate."""
+    """The quantile of the wait, and its derivative in a factor on the arrival rate.
+
+    `q` is a Python float, so 1 - q keeps the digits that a queue in float32 would round away.
+    """
 
     def quantile(traffic: Array) -> Array:
         arrivals = jax.tree.map(lambda rates: rates * traffic, queue.arrivals)
-        return Queue(arrivals, queue.service, queue.servers).solve().wait.ppf(q)
+        return Queue(arrivals, queue.service, queue.servers).solve().wait.isf(1 - q)
 
     return jax.jvp(quantile, (1.0,), (1.0,))
