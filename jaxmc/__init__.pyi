@@ -48,7 +48,8 @@ from .queues import Queue, QueueResult, TimeDistribution
 from .queues.fluid.queue import FluidQueue, FluidResult
 from .queues.multiclass.queue import MulticlassQueue, MulticlassResult
 from .simulation.replay import Replay, replay
-from .simulation.simulate import Simulation, simulate
+from .simulation.result import Simulation
+from .simulation.simulate import simulate
 from .sweeps import sweep
 
 __version__: str

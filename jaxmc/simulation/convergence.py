@@ -1,6 +1,6 @@
-"""Whether a run is long enough for its standard errors to hold.
+"""Whether a queue has a steady state, and a run is long enough for its standard errors to hold.
 
-Each diagnostic gives the reason why it is not, or None.
+Each diagnostic of a run gives the reason why it is too short, or None.
 """
 
 import math
@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.core.arrays import sum_tolerance
+from jaxmc.core.status import Status, UnstableError
 from jaxmc.processes import BMAP, MAP
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.kendall import letter
-from jaxmc.simulation.observed import Observed, mean_or_nan
+from jaxmc.simulation.observed import Observed, mean_or_nan, narrowest_dtype
 from jaxmc.simulation.recursion import Times
-from jaxmc.simulation.result import SECTIONS, parts
+from jaxmc.simulation.result import SECTIONS, Estimates, parts
 
 # Each section is cut in 8 pieces. Neighbouring pieces are correlated by 1/2 when a section is 10
 # times the queue's memory, where the standard errors are still only 5% too small.
@@ -30,6 +32,47 @@ _RATE_TOLERANCE, _RATE_ERRORS = 0.01, 6
 _LEAST_EFFECTIVE_SIZE = 100
 _ORDERS = np.arange(5)
 _FACTORIALS = np.array([1, 1, 2, 6, 24])
+
+
+class RunLength(NamedTuple):
+    """A run has `total` customers, and those that are `counted` lie between its two ends."""
+
+    counted: slice
+    total: int
+
+    @property
+    def customers(self) -> int:
+        """How many are counted."""
+        return self.counted.stop - self.counted.start
+
+
+class DiagnosedRun(NamedTuple):
+    """A run's estimates, and the reason why it has not settled, if it has not."""
+
+    estimates: Estimates
+    reason: str | None
+
+
+def require_valid(queue: Any, status: Status) -> None:
+    """JAX can rebuild a queue around values that its constructor would have refused."""
+    if np.ndim(status.code):
+        raise ValueError("this is a batch of queues; simulate one member at a time")
+    if not status.ok:
+        raise ValueError(f"the {queue.model} queue cannot be simulated. {status}")
+
+
+def require_stable(queue: Any, load: float) -> None:
+    """A run of an overloaded queue would only measure its own length."""
+    if not is_stable(queue, load):
+        raise UnstableError(
+            f"the {queue.model} queue has no steady state: its load is {load:.6g}, and must be "
+            "below 1; speed up the service, or limit what the queue holds"
+        )
+
+
+def is_stable(queue: Any, load: Any) -> Any:
+    """Whether the load is below 1 by more than the rounding of the queue's parameters."""
+    return load < 1 - sum_tolerance(narrowest_dtype(queue))
 
 
 def correlation(levels: Callable[[slice], Observed], counted: slice) -> str | None:

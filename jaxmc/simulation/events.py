@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.simulation.recursion import Times
-from jaxmc.simulation.visits import Visits
+from jaxmc.simulation.result import Visits
 
 
 class EventRules(NamedTuple):

@@ -14,9 +14,14 @@ from jaxmc.core.status import Status
 from jaxmc.linalg import stationary_vector
 from jaxmc.queues.fluid.queue import FluidQueue
 from jaxmc.simulation import convergence
-from jaxmc.simulation.convergence import PowerSums
+from jaxmc.simulation.convergence import (
+    DiagnosedRun,
+    PowerSums,
+    RunLength,
+    require_stable,
+    require_valid,
+)
 from jaxmc.simulation.observed import AtomTolerance, Observed
-from jaxmc.simulation.queues import DiagnosedRun, RunLength, require_stable, require_valid
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import FluidSimulation, in_sections
 

@@ -17,7 +17,7 @@ from jaxmc.processes import Deterministic, Empirical
 from jaxmc.queues.kendall import DISCRETE, letter
 from jaxmc.simulation.recursion import Times
 
-# The steps that are tried are the powers of 10, and the least atom over a whole number up to this.
+# The steps that are tried are the powers of 10, and the least time over a whole number up to this.
 _MOST_DIVISIONS = 1000
 # A multiple of the step is recognised within so many times epsilon, relatively.
 _ROUNDINGS = 2
@@ -52,6 +52,7 @@ class TimeLattice(NamedTuple):
             rounding = max(lattice.rounding, _ROUNDINGS * epsilon(atoms.dtype))
             # Through its decimal digits, a float32 0.1 becomes exactly 1/10.
             least = Fraction(str(atoms[0]))
+            least = min(least, lattice.step) if len(held) else least
             joined = np.append(atoms.astype(float), held)
             if step := _common_step(joined, least, rounding, finest=duration / _MOST_STEPS):
                 lattice, held = lattice._replace(step=step, rounding=rounding), joined
