@@ -49,7 +49,9 @@ def test_two_values_show_a_shift_only_if_it_is_half_a_tick(times, expected):
     assert resolution_of(np.asarray(times, float), None) == expected
 
 
-@pytest.mark.parametrize(("fit", "offset"), [(fit_phase_type, 0.5), (fit_map, 0.25)])
+@pytest.mark.parametrize(
+    ("fit", "offset"), [(fit_phase_type, 0.5), pytest.param(fit_map, 0.25, marks=pytest.mark.slow)]
+)
 def test_an_exponential_law_is_recovered_from_a_shifted_grid(fit, offset):
     levels = (np.random.default_rng(0).permutation(1000) + 0.5) / 1000
     times = np.round(stats.expon(scale=1.5).ppf(levels) - offset) + offset
