@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxmc.core.arrays import whole_number
-from jaxmc.processes import MAP, PhaseType, poisson
+from jaxmc.processes import MAP, PhaseType, exponential, poisson
+from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
-from jaxmc.processes.phase_type import exponential
 from jaxmc.queues import Queue
 from jaxmc.queues.table import model_of
-from jaxmc.simulation.replay import Service, as_loads, replay, require_service
+from jaxmc.simulation.replay import as_loads, replay, require_service
 
 # Loads between those that were asked for are watched too, about this far apart, or closer where
 # the second figure asks for it in log-odds. The replayed waits of real logs bend on that scale.
@@ -23,7 +23,7 @@ _SPACING, _ODDS_SPACING = 0.04, 0.3
 _MAX_LOADS = 256
 
 
-class Options(NamedTuple):
+class MatchOptions(NamedTuple):
     """The options of `fit_map` that describe the queue, as they were given."""
 
     match_quantile: Any = None
@@ -41,7 +41,7 @@ class Options(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Targets:
+class WaitTargets:
     """A queue at several loads, and the measure of its wait: the mean, or the quantile `q`.
 
     Attributes:
@@ -54,12 +54,12 @@ class Targets:
     asked: Float[np.ndarray, " asked"]
     loads: Float[np.ndarray, " loads"]
     q: float | None
-    service: Service | None
+    service: Law | None
     servers: int
     service_times: np.ndarray | None
 
     @classmethod
-    def checked(cls, loads: Any, options: Options) -> "Targets":
+    def checked(cls, loads: Any, options: MatchOptions) -> "WaitTargets":
         """Refuse, before any long work, whatever could not be matched."""
         q, service, servers, own = options
         require_service(service)
@@ -80,7 +80,7 @@ class Targets:
         )
 
     @property
-    def is_plain(self) -> bool:
+    def is_one_exponential_server(self) -> bool:
         """Whether the model's queue has one exponential server."""
         law = self.service
         return self.servers == 1 and (
@@ -93,18 +93,20 @@ class Targets:
 
     def replayed(self, intervals: np.ndarray, key: PRNGKeyArray) -> Float[np.ndarray, " loads"]:
         """The waits of the trace, which must all be positive."""
-        law = None if self.is_plain else self.service
+        law = None if self.is_one_exponential_server else self.service
         service = law if self.service_times is None else self.service_times
         waits = self._replay(intervals, key, service, self.servers)
         if not waits.all():
             who = "nobody waits" if self.q is None else f"nobody waits at the {self.q:g} quantile"
+            # Waits rise with the load, so the lowest that was asked for is among those with none.
+            idle = self.asked[self.of_asked(waits) == 0].max(initial=self.asked.min())
             raise ValueError(
-                f"{who} when the trace is replayed at load {self.loads[waits == 0].max():g}, so "
+                f"{who} when the trace is replayed at load {idle:g}, so "
                 "there is nothing to match; use higher loads"
             )
         return waits
 
-    def replayed_plainly(self, intervals: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
+    def replayed_at_one_server(self, intervals: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
         """The same at one exponential server."""
         return self._replay(intervals, key, None, 1)
 

@@ -10,15 +10,15 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon, namespace, whole_number
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
-from jaxmc.core.status import ConvergenceError, is_traced, nan_unless
-from jaxmc.optimize.root import Search, search_eagerly, search_in_loop
+from jaxmc.core.status import ConvergenceError, Status, is_traced, nan_unless
+from jaxmc.optimize.root import RootSearch, search_eagerly, search_in_loop
+from jaxmc.planning.service_level import ServiceLevel
+from jaxmc.processes import exponential
 from jaxmc.processes.discrete import DiscretePhaseType, SlotLaw
 from jaxmc.processes.law import Continuous, Law
-from jaxmc.processes.phase_type import exponential
 from jaxmc.queues import Queue, QueueResult
 from jaxmc.queues.table import model_of
 from jaxmc.simulation.replay import require_service
@@ -64,20 +64,18 @@ def required_service_rate(
         one = np.ones((), arrivals.dtype)
         in_slots = isinstance(arrivals, SlotLaw)
         service = DiscretePhaseType([one], [[one / 2]]) if in_slots else exponential(one)
-    target, q = (checks.real_arrays(**{name: x})[0] for name, x in (("target", target), ("q", q)))
-    for name, value in (("target", target), ("q", q)):
-        checks.require_shape(name, value, (), "one number (use jax.vmap for several)")
-    demand = "it must lie strictly between 0 and 1: write the 99th percentile as 0.99"
-    rules = [
-        (checks.positive if include_service else checks.non_negative)("target", target),
-        checks.entry_rule("q", q, (q > 0) & (q < 1), demand),
-    ]
-    checks.enforce(rules)
-    if is_traced((target, q)):
-        target, q = nan_unless(checks.verdict(rules).ok, (target, q))
+    target, late = ServiceLevel.checked(target, q, include_service=include_service)
     servers = whole_number("servers", servers, 1)
     model_of(Queue(arrivals, service, servers))
-    goal = _Goal(arrivals, service, target, 1 - q, servers, include_service, terms)
+    goal = _RateGoal(
+        arrivals,
+        service,
+        target,
+        late,
+        servers=servers,
+        include_service=include_service,
+        terms=terms,
+    )
 
     # Under `grad` alone the values are still known, so the series can grow.
     known = lax.stop_gradient(goal) if is_traced(goal) else goal
@@ -85,13 +83,15 @@ def required_service_rate(
     if is_traced((known, rates)):
         return _traced_rate(goal)
     rates = jax.device_get(rates)
+    if np.isnan(rates.saturating):
+        raise ValueError(f"no service rate can be found. {Status.INVALID_PROCESS}")
     search, terms = _search(known, rates)
     if is_traced(goal):
         return _differentiable_rate(dataclasses.replace(goal, terms=terms), search)
     return jax.device_put(rates.at(search.x))
 
 
-class _Goal(Pytree):
+class _RateGoal(Pytree):
     """The request: at most the share `late` of the times may pass `target`."""
 
     arrivals: Law
@@ -117,7 +117,7 @@ class _Goal(Pytree):
             return xp.log(xp.log(xp.clip(xp.asarray(share), 0, 1)) / xp.log(xp.asarray(self.late)))
 
 
-class _Rates(Pytree):
+class _StableRates(Pytree):
     """The stable rates, as a rising function of any real x: usually x = log(1 / load - 1).
 
     Service in slots is at its fastest when some phase is left in every slot, so it `is_bounded`.
@@ -135,7 +135,7 @@ class _Rates(Pytree):
 
 
 @kernel
-def _rates(goal: _Goal) -> _Rates:
+def _rates(goal: _RateGoal) -> _StableRates:
     spread = saturating = goal.arrivals.rate / goal.servers
     if is_bounded := isinstance(goal.service, SlotLaw):
         stays, _ = goal.service._blocks()
@@ -144,10 +144,10 @@ def _rates(goal: _Goal) -> _Rates:
         spread = jnp.where(saturating > 0, saturating, 1 / goal.target)
     # With no arrivals nobody waits, and the rate 0 is enough.
     spread = jnp.where((saturating > 0) | goal.include_service, spread, 0)
-    return _Rates(saturating, spread.astype(saturating.dtype), is_bounded)
+    return _StableRates(saturating, spread.astype(saturating.dtype), is_bounded)
 
 
-def _search(goal: _Goal, rates: _Rates) -> tuple[Search, int | None]:
+def _search(goal: _RateGoal, rates: _StableRates) -> tuple[RootSearch, int | None]:
     """The root, by plain calls of `Queue.solve`, and the length of the series near it."""
     terms, errors = goal.terms, []
 
@@ -169,12 +169,14 @@ def _search(goal: _Goal, rates: _Rates) -> tuple[Search, int | None]:
     return search, terms
 
 
-def _failure(goal: _Goal, rates: _Rates, search: Search, errors: list[ValueError]) -> ValueError:
+def _failure(
+    goal: _RateGoal, rates: _StableRates, search: RootSearch, errors: list[ValueError]
+) -> ValueError:
     """Why the search failed. `errors` are those of the trials that could not be solved."""
     errors = [type(e)(str(e).replace("to solve()", "to required_service_rate()")) for e in errors]
-    if errors and len(errors) == search.steps and rates.spread > 0:
-        return errors[0]
     opening = f"no service rate was found for a target of {float(goal.target):g}"
+    if errors and len(errors) == search.steps and rates.spread > 0:
+        return type(errors[0])(f"{opening}: at every rate that the search tried, {errors[0]}")
     if rates.is_bounded and not (search.values[1] < np.inf and search.ends[1] < np.inf):
         return ValueError(
             f"{opening}: service in slots of this shape has a rate of at most "
@@ -192,7 +194,7 @@ def _failure(goal: _Goal, rates: _Rates, search: Search, errors: list[ValueError
 
 
 @kernel
-def _traced_rate(goal: _Goal) -> Array:
+def _traced_rate(goal: _RateGoal) -> Array:
     known = lax.stop_gradient(goal)
     rates = _rates(known)
 
@@ -204,7 +206,7 @@ def _traced_rate(goal: _Goal) -> Array:
 
 
 @kernel
-def _differentiable_rate(goal: _Goal, search: Search) -> Array:
+def _differentiable_rate(goal: _RateGoal, search: RootSearch) -> Array:
     """The rate that `search` found, with the derivatives of the equation that it solves.
 
     A service time with atoms gives the wait or the sojourn atoms at multiples of 1 / rate. If the

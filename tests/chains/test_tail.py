@@ -24,9 +24,7 @@ def test_far_traced_levels_and_their_gradient(m):
     n = np.array([1.0, 3, 255, 256, 2000, 1e15])
 
     def ours(a, n):
-        at, above = tail_of(jnp.array([a, 0.25])[:, None, None] * jnp.ones((m, m)) / m).at(
-            n, False
-        )
+        at, above = tail_of(jnp.array([a, 0.25])[:, None, None] * jnp.ones((m, m)) / m).at(n, False)
         return jnp.concatenate([at.sum(1), above.sum(1)])
 
     def exact(a, n):

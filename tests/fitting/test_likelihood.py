@@ -9,7 +9,7 @@ from scipy.linalg import expm, null_space
 
 from jaxmc import MAP, erlang, log_likelihood, poisson
 from jaxmc.core.arrays import kernel_settings
-from jaxmc.fitting.grid_likelihood import Trace, blocks_loss
+from jaxmc.fitting.binned_likelihood import BinnedTrace, blocks_loss
 from jaxmc.linalg import stationary_vector, with_diagonal
 
 TIMES = np.exp(np.random.default_rng(0).uniform(-5, 2, 600))
@@ -59,7 +59,7 @@ def test_a_gap_whose_density_underflows():
 @pytest.mark.parametrize("tick", [0.0, TICK])
 def test_the_binned_likelihood_and_its_gradient_follow_the_exact_ones(tick):
     times = ROUNDED if tick else TIMES
-    trace = Trace.of(times, tick)
+    trace = BinnedTrace.of(times, tick)
 
     @jax.jit
     @kernel_settings
@@ -114,3 +114,8 @@ def test_bad_times_are_named():
         log_likelihood(poisson(1.0), [1, -2])
     with pytest.raises(ValueError, match="independent samples"):
         log_likelihood(poisson(1.0), [1, 2], weights=[1, 2])
+
+
+def test_a_plain_call_with_no_answer_raises():
+    with pytest.raises(ValueError, match="not valid"):
+        log_likelihood(jax.tree.map(lambda x: x * np.nan, MAP(*random_blocks(0))), TIMES)
