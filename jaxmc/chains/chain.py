@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import Blocks, to_dense
+from jaxmc.blocks import Blocks, LowRankDown, LowRankUp, to_dense
 from jaxmc.chains.blocks import Entries, Rows
 from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon
@@ -26,7 +26,7 @@ from jaxmc.core.status import (
 )
 from jaxmc.distributions.levels import LevelDistribution
 from jaxmc.distributions.tail import Tail
-from jaxmc.equations import LowRankDown, LowRankUp, Solution, solve_g, solve_r
+from jaxmc.equations import Solution, solve_g, solve_r
 from jaxmc.equations.method import Method
 from jaxmc.equations.solution import RECURRENCE
 from jaxmc.linalg import closed_classes, limiting_matrix, stationary_vector, with_diagonal

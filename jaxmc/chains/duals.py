@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
+from jaxmc.blocks import BlocksLike, as_blocks, to_dense
 from jaxmc.core.arrays import as_real, epsilon, sum_tolerance
 from jaxmc.core.kernels import kernel
 from jaxmc.core.status import Status, first_failure, is_traced, nan_unless

@@ -26,7 +26,7 @@ from jaxmc.core.arrays import epsilon, kernel_settings
 from jaxmc.core.status import Status
 from jaxmc.equations import solve_r
 from jaxmc.equations.cyclic_reduction import Censored, Reduced, cyclic_reduction
-from jaxmc.equations.point import Tally
+from jaxmc.equations.method import Tally
 from jaxmc.linalg import stationary_vector, with_diagonal
 from jaxmc.linalg.integral import DOUBLINGS, integral
 

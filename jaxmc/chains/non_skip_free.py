@@ -13,7 +13,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import BlocksLike, as_blocks, to_dense
+from jaxmc.blocks import BlocksLike, as_blocks, to_dense
 from jaxmc.chains.blocks import Entries, Rows, as_matrices, require_block_shape, shapes_of
 from jaxmc.chains.chain import Chain, bottom_vector
 from jaxmc.chains.skip_free import mg1_law
@@ -202,7 +202,7 @@ def _climbs(A: Array, G: Float[Array, "d*m d*m"], entries: Float[Array, "n m"]) 
     """The levels above a boundary, from which the flows `entries` lead to the first n of them.
 
     With g_l for a first landing l levels lower, S_j = A_(d + j) + sum_l S_(j + l) g_l is a climb of
-    j levels, directly or by way of higher ones. The entries ride along as one more row.
+    j levels, directly or by way of higher ones. The entries are carried as one more row.
     """
     m = A.shape[1]
     d = len(G) // m
@@ -239,7 +239,7 @@ def _widened(rows: Any, width: int) -> Any:
 
 
 def _staircase(A: Array, rows: int, width: int) -> Float[Array, "rows width m m"]:
-    """Entry (r, k) is A[k - r]: copies of a row that is one too long, cut to the right width."""
+    """Entry (r, k) is A[k - r]. Each copy of A starts one place later, as it is one too long."""
     copies = jnp.tile(lengthened(A, width + 1), (rows, 1, 1))
     return copies[: rows * width].reshape(rows, width, *A.shape[1:])
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import as_blocks, dimensions, to_dense
+from jaxmc.blocks import LowRankDown, LowRankUp, as_blocks, dimensions, to_dense
 from jaxmc.chains.blocks import (
     Entries,
     Rows,
@@ -23,11 +23,10 @@ from jaxmc.core.limits import require_room
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status, first_failure
 from jaxmc.distributions.levels import LevelDistribution
-from jaxmc.equations import LowRankDown, LowRankUp
 from jaxmc.equations.cyclic_reduction import Censored, Reduced, cyclic_reduction
 from jaxmc.equations.equation import Dense
 from jaxmc.equations.implicit import as_solution
-from jaxmc.equations.point import Tally
+from jaxmc.equations.method import Tally
 from jaxmc.linalg.series import Series
 
 # Each step doubles the levels that are covered, and a stable chain has far fewer than 2^100.

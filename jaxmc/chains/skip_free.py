@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import BlocksLike, as_blocks, dimensions
+from jaxmc.blocks import BlocksLike, as_blocks, dimensions
 from jaxmc.chains.blocks import (
     Entries,
     Rows,

@@ -216,7 +216,9 @@ def _nan_unless_positive(value: Any) -> Any:
     return spoiled(~positive("", value).broken, value) if is_traced(value) else value
 
 
-def require_probabilities(q: Any) -> None:
-    """The levels of quantiles, if they are concrete. NaN passes, and gives NaN."""
+def require_probabilities(q: Any, *, allow_nan: bool = False) -> None:
+    """The levels of quantiles, if they are concrete."""
     demand = "it must be a probability: write the 99th percentile as 0.99"
-    require(lambda name, q: entry_rule(name, q, ~((q < 0) | (q > 1)), demand), q=q)
+    if not is_traced(q):
+        q = np.asarray(q)
+        enforce([entry_rule("q", q, ((q >= 0) & (q <= 1)) | (allow_nan & np.isnan(q)), demand)])

@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxmc.core.arrays import kernel_settings
@@ -30,6 +32,16 @@ def implicit(derivative: Callable[[Array, Any, Along], Array], value: Array, giv
     """
     leaves, structure = jax.tree.flatten(given)
     return _implicit.bind(lax.stop_gradient(value), *leaves, rule=_Rule(derivative, structure))
+
+
+def implicit_root(function: Callable[[Any, Array], Array], root: Array, given: Any) -> Array:
+    """The scalar `root`, which moves so that `function(given, root)` keeps its value."""
+    return implicit(_derivative_of_root, root, Partial(function, given))
+
+
+def _derivative_of_root(root: Array, function: Callable[[Array], Array], along: Along) -> Array:
+    _, change = along(lambda function: function(root))
+    return -change / jax.jvp(function, (root,), (jnp.ones_like(root),))[1]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -216,18 +216,16 @@ def _uniformised(chain: AbsorbingChain, t: Array) -> Curves:
         old, new = steps / (steps + offered), offered / (steps + offered)
         cdf = old * state.cdf + new * absorbed
         sf = old * state.sf + new * _dot(x, chain.success)
-        return _Uniformisation(
-            steps, x, absorbed, new, cdf, sf, old * state.pdf + new * _dot(x, chain.exits)
-        )
+        pdf = old * state.pdf + new * _dot(x, chain.exits)
+        return _Uniformisation(steps, x, absorbed, weight=new, cdf=cdf, sf=sf, pdf=pdf)
 
     def unfinished(state: _Uniformisation) -> Array:
         return (state.weight > eps**2) & (state.sf > scale * tiny)
 
     x, zero, one = jax.tree.map(lambda x: scale * x, chain.start), 0 * rate, jnp.ones_like(t)
     sf, pdf = one * _dot(x, chain.success), one * _dot(x, chain.exits)
-    end = _repeat(
-        unfinished, step, _Uniformisation(zero, x, zero, one, 0 * one, sf, pdf), chain.size
-    )
+    first = _Uniformisation(zero, x, absorbed=zero, weight=one, cdf=0 * one, sf=sf, pdf=pdf)
+    end = _repeat(unfinished, step, first, chain.size)
     unit = jnp.where(unfinished(end), jnp.nan, jnp.where(end.sf > scale * tiny, one / scale, 0))
     total = _dot(chain.start, chain.success)
     return Curves(*complementary(end.cdf / scale, end.sf * unit, total), end.pdf * unit)

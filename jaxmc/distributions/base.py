@@ -181,7 +181,7 @@ class Distribution(Pytree):
         if is_traced(q):
             return q
         levels, finest = np.asarray(q), self._finest_tail()
-        checks.require_probabilities(levels)
+        checks.require_probabilities(levels, allow_nan=True)
         tails = levels if upper else 1 - levels
         if finest and (unresolved := (tails > 0) & (tails < finest)).any():
             raise ValueError(

@@ -87,9 +87,8 @@ class LevelDistribution(CountDistribution):
         places = jnp.where((n > b) & (n < jnp.inf), n - b, 0).ravel()
         x, rest = (_with_width(v, width).reshape(at.shape) for v in self.tail.at(places, near))
         in_tail, finite = (n >= b)[..., None], (n < jnp.inf)[..., None]
-        return jnp.where(in_tail, x * finite, at), jnp.where(
-            in_tail, rest * finite, above + x + rest
-        )
+        above = jnp.where(in_tail, rest * finite, above + x + rest)
+        return jnp.where(in_tail, x * finite, at), above
 
     def _row(self, n: Array) -> Array:
         return jnp.clip(n, 0, len(self.head)).astype(jnp.int32)

@@ -96,9 +96,8 @@ class MixedTime(Representation):
         end = jnp.where(at_least, law.least, law.greatest)
         if law.nearest_jump is not None:
             jump = law.nearest_jump(fixed(law.least) + t)
-            in_jump = wanted & (
-                abs(jump - law.least - t) <= 4 * _SAME_TIME * epsilon(q.dtype) * jump
-            )
+            reach = 4 * _SAME_TIME * epsilon(q.dtype) * jump
+            in_jump = wanted & (abs(jump - law.least - t) <= reach)
             end, wanted = jnp.where(in_jump, jump, end), wanted & ~in_jump
         t = implicit(_derivative, t, (self, target._replace(wanted=wanted)))
         return checks.spoiled(~jnp.isnan(total), jnp.where(wanted, law.least + t, end))

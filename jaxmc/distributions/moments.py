@@ -86,3 +86,11 @@ def moments_of_sums(moments: Float[Array, " n"], count: int) -> Float[Array, "co
     """Row j has E[Y^r] / r! for the sum Y of j independent times that each have these."""
     first, step = jnp.eye(1, len(moments), dtype=moments.dtype)[0], convolver(moments)
     return lax.scan(lambda row, _: (step @ row, row), first, length=count)[1]
+
+
+def scaled_moments(moments: Float[Array, " n"], unit: Array | float) -> Float[Array, " n"]:
+    """The moments of `unit` times X, or NaN where an overflow may have hidden a finite one."""
+    orders = range(len(moments))
+    # Two half powers stay in range wherever the product does.
+    first, second = (jnp.asarray([unit ** ((k + up) // 2) for k in orders]) for up in (0, 1))
+    return checks.spoiled((moments < jnp.inf) | (unit >= 1), moments * first * second)

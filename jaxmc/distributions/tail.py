@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.arrays import epsilon
-from jaxmc.core.implicit import Along, implicit
+from jaxmc.core.implicit import implicit_root
 from jaxmc.core.pytree import Pytree
 from jaxmc.linalg import inverse
 from jaxmc.linalg.loops import bounded_while
@@ -179,20 +179,17 @@ def decay_rate(tail: Tail) -> Float[Array, ""]:
     lags = jnp.arange(1, len(kernel) + 1, dtype=kernel.dtype)
     root = _root_of_radius(lax.stop_gradient(kernel), lags)
     endless = root < jnp.inf
-    t = implicit(_derivative_of_root, jnp.where(endless, root, 0), (kernel, endless))
+    t = implicit_root(_log_radius_at, jnp.where(endless, root, 0), (kernel, endless))
     return jnp.where(endless, jnp.exp(-t), 0)
 
 
-def _derivative_of_root(t: Array, given: tuple[Array, Array], along: Along) -> Array:
-    def log_radius(t: Array, kernel: Array, endless: Array) -> Array:
-        lags = jnp.arange(1, len(kernel) + 1, dtype=t.dtype)
-        weights = jnp.exp(jnp.minimum(lags * t, 0.9 * math.log(jnp.finfo(t.dtype).max)))
-        # Adding I removes periodicity, which would spoil second derivatives.
-        lazy = (jnp.eye(kernel.shape[1], dtype=t.dtype) + jnp.tensordot(weights, kernel, 1)) / 2
-        return jnp.where(endless, _log_radius(lazy), t)
-
-    _, change = along(lambda given: log_radius(t, *given))
-    return -change / jax.jvp(lambda t: log_radius(t, *given), (t,), (jnp.ones_like(t),))[1]
+def _log_radius_at(given: tuple[Array, Array], t: Array) -> Array:
+    kernel, endless = given
+    lags = jnp.arange(1, len(kernel) + 1, dtype=t.dtype)
+    weights = jnp.exp(jnp.minimum(lags * t, 0.9 * math.log(jnp.finfo(t.dtype).max)))
+    # Adding I removes periodicity, which would spoil second derivatives.
+    lazy = (jnp.eye(kernel.shape[1], dtype=t.dtype) + jnp.tensordot(weights, kernel, 1)) / 2
+    return jnp.where(endless, _log_radius(lazy), t)
 
 
 def _root_of_radius(kernel: Array, lags: Array) -> Array:

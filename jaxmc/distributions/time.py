@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status
 from jaxmc.distributions.base import Curves, Distribution, SolvedDistribution
-from jaxmc.distributions.moments import variance_from_raw
+from jaxmc.distributions.moments import scaled_moments, variance_from_raw
 
 
 class Representation(Pytree):
@@ -96,8 +96,7 @@ class TimeDistribution(SolvedDistribution):
     def _moments(self, highest: int) -> Array:
         if highest < 2:
             return jnp.stack([jnp.ones_like(self.average), self.average])[: highest + 1]
-        units = jnp.stack([self._unit**k for k in range(highest + 1)])
-        return units * self._form.built().moments(highest)
+        return scaled_moments(self._form.built().moments(highest), self._unit)
 
     def _var(self) -> Array:
         return self._unit**2 * self._form.built().var()

@@ -3,7 +3,7 @@
 The paper's iteration is in newton_shamanskii.py, and the way to it starts in solve.py.
 """
 
-from jaxmc.blocks.forms import LowRankDown, LowRankUp
+from jaxmc.blocks import LowRankDown, LowRankUp
 from jaxmc.equations.attempts import NewtonShamanskii
 from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
 from jaxmc.equations.fixed_point import FixedPoint

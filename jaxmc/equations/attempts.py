@@ -10,17 +10,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmc.core.status import Status, first_failure
-from jaxmc.equations.certificate import is_minimal
 from jaxmc.equations.equation import Dense
 from jaxmc.equations.fixed_point import cheap_start
-from jaxmc.equations.method import Method, Outcome
+from jaxmc.equations.method import Method, MethodResult, Point, Tally
 from jaxmc.equations.newton_shamanskii import newton_shamanskii
-from jaxmc.equations.point import Point, Tally
-from jaxmc.equations.policy import Policy, in_use
 from jaxmc.equations.problem import Problem
-from jaxmc.equations.shift import Shift
-from jaxmc.equations.stepper import Stepper, by_interpolation, by_schur
-from jaxmc.equations.stop import Stop
+from jaxmc.equations.shift import Shift, is_minimal
+from jaxmc.equations.stepper import Policy, Stepper, Stop, by_interpolation, by_schur, in_use
 
 # Below this many entries a good start saves microseconds, and compiling it takes a good part of a
 # second. So the first stage of a solve starts from 0.
@@ -67,7 +63,7 @@ class NewtonShamanskii(Method):
         if self.step not in _FACTORS:
             raise ValueError(f'step must be "interpolation" or "schur", got {self.step!r}')
 
-    def run(self, problem: Problem, log: Tally) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> MethodResult:
         shift, init = Shift.of(problem, enabled=self.shift), problem.request.init
         if init is None:
             return self.resume(problem, shift, problem.equation.zero(), is_guess=False, log=log)
@@ -76,7 +72,7 @@ class NewtonShamanskii(Method):
 
     def resume(
         self, problem: Problem, shift: Shift, x: Array | Point, is_guess: Any, log: Tally
-    ) -> Outcome:
+    ) -> MethodResult:
         """Iterate from x, which is either a guess or an iterate on the paper's rising path."""
         factors_at, exact = _FACTORS[self.step](problem, shift), self.step == "schur"
         policies = in_use(has_rescue=problem.rescue, may_guess=is_guess is not False)
@@ -108,7 +104,7 @@ class NewtonShamanskii(Method):
         last = lax.while_loop(unfinished, attempt, none) if policies[1:] else attempt(none)
         end, has_steps = last.end, last.end.log.steps < problem.max_steps
         failure = first_failure((has_steps, Status.MAX_STEPS), Status.BREAKDOWN)
-        return Outcome(end.x, end.residual, first_failure((last.certified, failure)), end.log)
+        return MethodResult(end.x, end.residual, first_failure((last.certified, failure)), end.log)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +116,7 @@ class GoodStartFirst(NewtonShamanskii):
 
     reuse: int | None = None
 
-    def run(self, problem: Problem, log: Tally) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> MethodResult:
         if not problem.rescue and problem.equation.size < _TINY:
             return super().run(problem, log)
         shift = Shift.of(problem)

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import to_dense
+from jaxmc.blocks import to_dense
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, first_failure
-from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
-from jaxmc.equations.method import Method, Outcome
-from jaxmc.equations.point import Tally
+from jaxmc.equations.method import Method, MethodResult, Tally
 from jaxmc.equations.problem import Problem
-from jaxmc.equations.shift import Shift
+from jaxmc.equations.shift import Shift, conclude
 from jaxmc.linalg.inverse import sojourn_times
 from jaxmc.linalg.series import product
 
@@ -127,7 +125,7 @@ class CyclicReduction(Method):
     takes_init: ClassVar[bool] = False
     uses_factors: ClassVar[bool] = False
 
-    def run(self, problem: Problem, log: Tally) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> MethodResult:
         blocks, facts = to_dense(problem.request.blocks), problem.facts
         if len(blocks) > 3:
             raise ValueError(
@@ -156,7 +154,7 @@ class CyclicReduction(Method):
             (~(error > problem.goal), Status.MAX_STEPS),
             (residual <= problem.floor, Status.BREAKDOWN),
         )
-        return Outcome(x, residual, status, log.count(factorizations=1))
+        return MethodResult(x, residual, status, log.count(factorizations=1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,7 +172,7 @@ class ClosedForm(Method):
     uses_factors: ClassVar[bool] = False
     advice: ClassVar[str] = "a closed form needs two blocks, or A_0 of rank one and drift <= 1"
 
-    def run(self, problem: Problem, log: Tally) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> MethodResult:
         if problem.equation.length == 2:
             # With no third block there are no levels to censor, and only the last inverse is left.
             return CyclicReduction().run(problem, log)

@@ -9,12 +9,10 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxmc.core.status import Status
-from jaxmc.equations.certificate import conclude
 from jaxmc.equations.equation import relative_size
-from jaxmc.equations.method import Method, Outcome
-from jaxmc.equations.point import Point, Tally
+from jaxmc.equations.method import Method, MethodResult, Point, Tally
 from jaxmc.equations.problem import Problem
-from jaxmc.equations.shift import Shift
+from jaxmc.equations.shift import Shift, conclude
 from jaxmc.linalg.inverse import inverse
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import product
@@ -45,7 +43,7 @@ class FixedPoint(Method):
     takes_init: ClassVar[bool] = False
     uses_factors: ClassVar[bool] = False
 
-    def run(self, problem: Problem, log: Tally) -> Outcome:
+    def run(self, problem: Problem, log: Tally) -> MethodResult:
         def improves(point: Point) -> Array:
             at_rest = problem.is_solved(point.residual, point.previous, exact=True)
             return ~at_rest | problem.is_rough(point.previous)

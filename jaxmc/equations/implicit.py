@@ -14,8 +14,7 @@ from jaxmc.core.implicit import Along, implicit
 from jaxmc.core.status import nan_unless
 from jaxmc.equations.equation import Equation
 from jaxmc.linalg.interpolation import Interpolation, nodes
-from jaxmc.linalg.stein import Stein
-from jaxmc.linalg.sylvester import Sylvester
+from jaxmc.linalg.sylvester import Stein, Sylvester
 
 # One factorisation serves the whole solve here, so it can afford closer nodes than a step's.
 _NODES = nodes(9, 0.38)

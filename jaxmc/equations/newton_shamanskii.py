@@ -9,9 +9,8 @@ the Krylov rescue to a step, `Stop` chooses n_k and when to give up, and attempt
 
 from jax import lax
 
-from jaxmc.equations.point import Point
-from jaxmc.equations.stepper import Stepper
-from jaxmc.equations.stop import Stop
+from jaxmc.equations.method import Point
+from jaxmc.equations.stepper import Stepper, Stop
 
 
 def newton_shamanskii(start: Point, stepper: Stepper, stop: Stop) -> Point:

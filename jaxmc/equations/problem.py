@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import Blocks, LowRankDown, LowRankUp, diagonal_of
+from jaxmc.blocks import Blocks, LowRankDown, LowRankUp, diagonal_of
 from jaxmc.core.arrays import epsilon
 from jaxmc.core.compiling import is_first_stage
 from jaxmc.core.pytree import Pytree, static

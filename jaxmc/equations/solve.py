@@ -11,19 +11,17 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxmc.blocks.forms import BlocksLike, as_blocks, dimensions, to_dense
+from jaxmc.blocks import BlocksLike, as_blocks, dimensions, to_dense
 from jaxmc.core.arrays import as_real, whole_number
 from jaxmc.core.compiling import in_two_stages
 from jaxmc.core.kernels import kernel
 from jaxmc.core.status import ConvergenceError, Status, first_failure, is_traced, nan_unless
-from jaxmc.equations.accuracy import is_doubtful, refined
 from jaxmc.equations.attempts import GoodStartFirst, NewtonShamanskii
 from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
 from jaxmc.equations.implicit import as_solution
-from jaxmc.equations.method import Method
-from jaxmc.equations.point import Tally
+from jaxmc.equations.method import Method, Tally
 from jaxmc.equations.problem import Problem, Request
-from jaxmc.equations.solution import RECURRENCE, History, Solution
+from jaxmc.equations.solution import RECURRENCE, History, Solution, is_doubtful, refined
 from jaxmc.equations.survey import Survey, refuse_invalid
 
 # A history is allocated in full before the solve: 2 GiB of float64 at this limit.

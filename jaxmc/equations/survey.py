@@ -5,16 +5,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.blocks.forms import (
+from jaxmc.blocks import (
     Blocks,
     BlocksLike,
     LowRankDown,
     LowRankUp,
     as_blocks,
+    diagnose,
     diagonal_of,
     to_dense,
 )
-from jaxmc.blocks.stacks import diagnose
 from jaxmc.core.arrays import epsilon, sum_tolerance
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree

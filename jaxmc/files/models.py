@@ -16,7 +16,7 @@ import jaxmc
 from jaxmc.core.status import is_traced
 from jaxmc.files.cells import quote
 from jaxmc.files.disk import PathLike, decode, naming, read_bytes, write_bytes
-from jaxmc.processes.law import normalized
+from jaxmc.processes import normalized
 
 _FORMAT = "jaxmc-model"
 # Raise it when an older jaxmc would misread a new file. Every earlier version stays readable.

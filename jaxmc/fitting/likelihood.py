@@ -16,8 +16,7 @@ from jaxmc.core.status import is_traced, nan_unless
 from jaxmc.fitting.data import is_shifted_grid
 from jaxmc.fitting.grid import window_means
 from jaxmc.linalg.exponential import evolve
-from jaxmc.processes import MAP, PhaseType
-from jaxmc.processes.law import normalized
+from jaxmc.processes import MAP, PhaseType, normalized
 
 # Times whose exponentials are held at once. This bounds the memory, and stays in the cache.
 _CHUNK = 512

@@ -26,7 +26,7 @@ from jaxmc.fitting.binned_likelihood import BinnedTrace, blocks_loss
 from jaxmc.fitting.families import MapForm, map_blocks
 from jaxmc.fitting.targets import WaitTargets
 from jaxmc.linalg import inverse, pivoted_inverse, sojourn_times
-from jaxmc.linalg.stein import Stein
+from jaxmc.linalg.sylvester import Stein
 
 # The misses that are tolerated at the loads that were asked for, and at those between them. The
 # excess over these allowances is penalised heavily.

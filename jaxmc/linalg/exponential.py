@@ -74,7 +74,7 @@ def evolve(
     steps = jnp.where(beyond, 2.0 ** (_LEVELS - 1), jnp.floor(count))
     rest = jnp.where(beyond, 0, t) / h - jnp.where(beyond, 0, steps)
 
-    # The rows of exp(T h) ride on top of the vectors, so one product serves both.
+    # The rows of exp(T h) are stacked on the vectors, so one product serves both.
     rows = _taylor(
         jnp.concatenate([jnp.eye(m, dtype=dtype), start]),
         generator * h,

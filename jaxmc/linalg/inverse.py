@@ -141,7 +141,7 @@ def _eliminate_halves(matrix: Array, row_sums: Array | None) -> Array:
 
 def _eliminate_columns(matrix: Array, row_sums: Array | None) -> Array:
     m = matrix.shape[-1]
-    # The row sums ride along as one more column, which the row operations keep up to date.
+    # The row sums are carried as one more column, which the row operations keep up to date.
     if row_sums is not None:
         matrix = jnp.concatenate([matrix, -row_sums[..., None]], -1)
     index = jnp.arange(matrix.shape[-1])

@@ -10,6 +10,7 @@ which is called an octave. The generating function of a sequence is the same thi
 For T = 64 its nodes go all round the circle, and need no falling weights.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
@@ -36,7 +37,9 @@ _OCTAVES = 2100
 _SEARCH = 200
 # Pairs of an order of matrices, and the nodes that are evaluated at once up to that order. That
 # keeps them within about 200 MB.
-_BATCHES = ((32, math.inf), (128, _LAST + 1), (400, 5), (math.inf, 1))
+_BATCHES = ((32, 2049), (128, _LAST + 1), (400, 5), (math.inf, 1))
+# The pairs of a time and a node that are summed at once, which take as much.
+_MOST_PAIRS = 2**23
 
 
 class Grid(NamedTuple):
@@ -190,6 +193,10 @@ def _sample(law: Invertible, top: Array) -> _Series:
 def _read(law: Invertible, series: _Series, t: Array, checked: bool = True) -> Array:
     """The sum of the series, or NaN if it has not settled."""
     nodes = _nodes(law.grid, t.dtype)
+    if t.size * len(nodes) > _MOST_PAIRS:
+        read_one = functools.partial(_read, law, series, checked=checked)
+        found = lax.map(read_one, t.ravel(), batch_size=_MOST_PAIRS // len(nodes))
+        return found.reshape(*t.shape, -1)
     weights = jnp.asarray(np.stack([_weights(law.grid, k) for k in (0, _SOONER)]), nodes.dtype)
     if law.is_discrete:
         circle = np.pad(np.ones(_LAST - 1), 1, constant_values=0.5).astype(nodes.dtype)

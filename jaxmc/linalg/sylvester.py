@@ -20,15 +20,119 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.core.arrays import epsilon
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.linalg.interpolation import Interpolation
-from jaxmc.linalg.krylov import conjugate_residuals, norm
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.series import Series, product
-from jaxmc.linalg.stein import Stein
 
+# Enough for any drift that differs from 1 by more than rounding.
+_DOUBLINGS = 64
+
+
+Linear = Callable[[Array], Array]
+# Directions kept in one cycle. Each costs two copies of the unknown.
+_DIRECTIONS = 24
+# A step that leaves more than this share of the residual passes the turn on.
+_LITTLE_GAIN = 0.7
 # The preconditioners, and their use in turn. Only the first keeps the zeros of a periodic X.
 PERIODIC, COUPLED, INTERPOLATED, IN_TURN = range(4)
 # The backward error to reach, in roundings, and the restarts before giving up.
 _GOAL, _CYCLES = 64, 60
+
+
+class _Doubling(NamedTuple):
+    turns: Array
+    x: Array
+    left: Array
+    right: Array
+    size: Array  # the terms still missing are at most about this size, relative to x
+
+
+class Stein(Pytree):
+    """B_0^-1, B_1 and C. The solution is sum_j (-B_0^-1 B_1)^j B_0^-1 E C^j.
+
+    The cost is logarithmic in the distance from singularity, and does not depend on where in
+    the unit disc the spectra lie.
+    """
+
+    first_inverse: Float[Array, "p p"]
+    second: Float[Array, "p p"]
+    right: Float[Array, "q q"]
+
+    def solve(
+        self, e: Float[Array, "p q"], doublings: int = _DOUBLINGS
+    ) -> tuple[Array, Bool[Array, ""]]:
+        """The sum of at most 2^doublings terms, and whether the rest is negligible."""
+
+        def unfinished(state: _Doubling) -> Array:
+            return (state.turns < doublings) & (state.size > small)
+
+        def double(state: _Doubling) -> _Doubling:
+            turns, x, left, right, _ = state
+            size = jnp.vdot(left, left) * jnp.vdot(right, right)
+            return _Doubling(turns + 1, x + left @ x @ right, left @ left, right @ right, size)
+
+        small, left = epsilon(e.dtype), -self.first_inverse @ self.second
+        start = _Doubling(
+            jnp.int32(0), self.first_inverse @ e, left, self.right, jnp.ones((), e.dtype)
+        )
+        end = lax.while_loop(unfinished, double, start)
+        return end.x, end.size <= small
+
+    def transpose(self) -> "Stein":
+        """The solver of the adjoint equation."""
+        return Stein(self.first_inverse.T, self.second.T, self.right.T)
+
+
+class _Cycle(NamedTuple):
+    """Each vector is stacked on its image under `apply`, so that one update serves both."""
+
+    k: Array  # the directions so far
+    turn: Array
+    length: Array  # of the residual
+    current: Array  # x, and minus its residual
+    basis: Array
+
+
+def norm(x: Array) -> Array:
+    """The Frobenius norm."""
+    return jnp.sqrt(jnp.vdot(x, x))
+
+
+def conjugate_residuals(
+    apply: Linear, approximate: Callable[[Array, Array], Array], e: Array, goal: Array
+) -> Array:
+    """One cycle for apply(x) = e from x = 0, which stops once the residual's norm is at `goal`.
+
+    The iterates are those of GMRES, but the preconditioner may change on the way: it is
+    `approximate(turn, residual)`, where `turn` counts the steps that gained little. JAX's own
+    GMRES cannot do that, and it calls LAPACK.
+    """
+    size = min(_DIRECTIONS, 2 * e.size)
+
+    def unfinished(state: _Cycle) -> Array:
+        return (state.k < size) & (state.length > goal)
+
+    def extend(state: _Cycle) -> _Cycle:
+        direction = approximate(state.turn, state.current[1].reshape(e.shape))
+        raw = jnp.stack([direction, apply(direction)]).reshape(2, -1)
+        new = lax.fori_loop(0, state.k, lambda i, new: _reject(new, state.basis[i]), raw)
+        # A direction that overflowed, or that repeats the earlier ones, is left out.
+        is_new = norm(new[1]) > epsilon(e.dtype) ** 0.5 * norm(raw[1])
+        new = jnp.where(is_new, new / norm(new[1]), 0)
+        current = _reject(state.current, new)
+        length = norm(current[1])
+        turn = state.turn + (length > _LITTLE_GAIN * state.length)
+        basis = lax.dynamic_update_index_in_dim(state.basis, new, state.k, 0)
+        return _Cycle(k=state.k + 1, turn=turn, length=length, current=current, basis=basis)
+
+    zero, basis = jnp.int32(0), jnp.zeros((size, 2, e.size), e.dtype)
+    current = jnp.stack([jnp.zeros_like(e), -e]).reshape(2, -1)
+    start = _Cycle(k=zero, turn=zero, length=norm(e), current=current, basis=basis)
+    return lax.while_loop(unfinished, extend, start).current[0].reshape(e.shape)
+
+
+def _reject(pair: Array, unit: Array) -> Array:
+    """Subtract the multiple of `unit` that makes the two images orthogonal."""
+    return pair - (pair[1] @ unit[1]) * unit
 
 
 class _Restart(NamedTuple):

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxmc.core.arrays import epsilon, namespace, whole_number
+from jaxmc.core.implicit import implicit_root
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import ConvergenceError, Status, is_traced, nan_unless
@@ -212,15 +213,13 @@ def _differentiable_rate(goal: _RateGoal, search: RootSearch) -> Array:
     A service time with atoms gives the wait or the sojourn atoms at multiples of 1 / rate. If the
     target is met as one of them passes it, what stays fixed is rate times target.
     """
-    rate, target = lax.stop_gradient((_rates(goal).at(search.x), goal.target))
+    rate = _rates(lax.stop_gradient(goal)).at(search.x)
     has_atoms = not isinstance(goal.service, Continuous | SlotLaw)
     is_jump = has_atoms & (jnp.abs(search.miss) > epsilon(rate.dtype) ** (1 / 3))
+    return nan_unless(search.found, implicit_root(_residual, rate, (goal, is_jump)))
 
-    def residual(root: Array) -> Array:
-        excess = goal.late_share(goal.solve(root)) - goal.late
-        return jnp.where(is_jump, root * goal.target - rate * target, excess).astype(rate.dtype)
 
-    root = lax.custom_root(
-        residual, rate, lambda _, root: root, lambda slope, y: y / slope(jnp.ones_like(y))
-    )
-    return nan_unless(search.found, root)
+def _residual(given: tuple[_RateGoal, Array], rate: Array) -> Array:
+    goal, is_jump = given
+    excess = goal.late_share(goal.solve(rate)) - goal.late
+    return jnp.where(is_jump, rate * goal.target, excess).astype(rate.dtype)

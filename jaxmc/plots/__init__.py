@@ -4,11 +4,9 @@ They need matplotlib. Each draws on the axes that it is given, or on new ones, a
 Where it takes one thing to draw, it also takes a dictionary of several, keyed by their labels.
 """
 
-from jaxmc.plots.data import fit_against_data
+from jaxmc.plots.diagnostics import convergence, fit_against_data
 from jaxmc.plots.laws import distribution, tail
-from jaxmc.plots.performance import sensitivities, wait_against_load
-from jaxmc.plots.plans import capacity_plan
-from jaxmc.plots.steps import convergence
+from jaxmc.plots.performance import capacity_plan, sensitivities, wait_against_load
 
 __all__ = [
     "capacity_plan",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.distributions.base import Distribution
+from jaxmc.distributions.samples import Observed
 from jaxmc.distributions.time import FluidLevel, TimeDistribution
 from jaxmc.plots.canvas import (
     DASHES,
@@ -19,7 +20,6 @@ from jaxmc.plots.canvas import (
 )
 from jaxmc.processes import Deterministic
 from jaxmc.processes.law import Law
-from jaxmc.simulation.observed import Observed
 
 # Enough for a smooth curve across one panel.
 _POINTS = 300

@@ -40,7 +40,7 @@ def add_counts(
     step = lax.stop_gradient(jnp.minimum(span / _FEWEST_STEPS, _JUMPS_IN_A_STEP / abs(D[0]).max()))
     steps = jnp.floor(lax.stop_gradient(t) / step)
 
-    # The columns of A(z, step) ride in front of the others, so one product serves both.
+    # The columns of A(z, step) stand in front of the others, so one product serves both.
     first = jnp.concatenate([_unit(m, terms, D.dtype), columns], -1)
     times = jnp.concatenate([jnp.full(m, step), t - steps * step])
 

@@ -40,8 +40,7 @@ class Law(Distribution):
         """The same process, with the fields that it is read as having after an optimiser's step.
 
         The diagonal of `D0` follows from the other rates, `alpha` is divided by its sum, and an
-        entry that has been stepped a little below 0 is 0. Only code that reads the fields needs
-        this.
+        entry that has been stepped a little below 0 is 0. Only readers of the fields need this.
 
         Example:
             >>> stepped = jax.tree.map(lambda x: x + 0.5, jaxmc.poisson(2.0))
@@ -118,8 +117,7 @@ class Law(Distribution):
         return nan_unless(_is_valid(law), function(law))
 
     def _probability(self, q: ArrayLike, *, upper: bool) -> Array:
-        q = super()._probability(q, upper=upper)
-        checks.require(checks.finite, q=q)
+        checks.require_probabilities(q := self._real(q, "q"))
         return q
 
     @classmethod

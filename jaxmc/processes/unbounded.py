@@ -14,15 +14,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmc.core import checks
 from jaxmc.distributions.base import Curves
 from jaxmc.distributions.mixture import MixedTime, Mixture
-from jaxmc.processes.general import Parametric, completed, margin
-from jaxmc.processes.law import Continuous, log_complement
-from jaxmc.processes.special import (
+from jaxmc.processes.general import (
     HALF_LINE_NODES,
     HALF_LINE_WEIGHTS,
+    Parametric,
+    completed,
     gamma_tail_ratio,
     log_normal_tail,
     log_poisson,
+    margin,
 )
+from jaxmc.processes.law import Continuous, log_complement
 
 # Halvings that pin down a float64.
 _BISECTIONS = 60

@@ -14,7 +14,7 @@ from jaxmc.core.status import Status, first_failure
 from jaxmc.distributions.base import Curves
 from jaxmc.distributions.levels import LevelDistribution
 from jaxmc.distributions.mixture import MixedTime, Mixture, just_after
-from jaxmc.distributions.moments import variance_from_raw
+from jaxmc.distributions.moments import scaled_moments, variance_from_raw
 from jaxmc.distributions.tail import renewal_moments
 from jaxmc.equations.solve import solve_g, solve_r
 from jaxmc.linalg.exponential import transition_matrix
@@ -108,8 +108,7 @@ class FixedServiceTime(MixedTime):
         return variance_from_raw(self._wait_moments(2, 0)) * self.duration**2
 
     def moments(self, highest: int) -> Array:
-        units = jnp.stack([self.duration**k for k in range(highest + 1)])
-        return self._wait_moments(highest, self.services) * units
+        return scaled_moments(self._wait_moments(highest, self.services), self.duration)
 
     def mixture(self) -> Mixture:
         places = batch_places(self.D, self.number.phase_marginal())

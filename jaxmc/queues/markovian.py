@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmc.blocks.forms import LowRankDown
+from jaxmc.blocks import LowRankDown
 from jaxmc.chains.censoring import Batches, Boundary, censor_infinite, censor_levels, level_vectors
 from jaxmc.chains.chain import bottom_vector, steady
 from jaxmc.chains.qbd import recurrent_g

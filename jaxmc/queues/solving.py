@@ -32,7 +32,7 @@ _SELF_LIMITING = {"capacity", "patience", "population", "infinite"}
 _GROWTH = 4
 
 
-class _Attempt(NamedTuple):
+class _Solved(NamedTuple):
     """A result, and whether a longer series would improve it."""
 
     result: QueueResult
@@ -89,7 +89,7 @@ def _require_small(queue: Station, model: Model, terms: int | None) -> None:
 
 
 @kernel
-def _solve(queue: Any, limited: bool, *, model: Model, terms: int | None) -> _Attempt:
+def _solve(queue: Any, limited: bool, *, model: Model, terms: int | None) -> _Solved:
     parts = [queue.arrivals, queue.service, queue.patience, queue.speeds]
     dtype = narrowest(*(part for part in parts if part is not None))
     queue = trusted(jax.tree.map(lambda leaf: leaf.astype(dtype), queue))
@@ -131,7 +131,7 @@ def _solve(queue: Any, limited: bool, *, model: Model, terms: int | None) -> _At
         terms=terms,
     )
     can_improve = status.ok | (status == Status.TRUNCATED)
-    return _Attempt(result, can_improve & ~jnp.asarray(remainder.is_negligible))
+    return _Solved(result, can_improve & ~jnp.asarray(remainder.is_negligible))
 
 
 def _or(value: Array | None, default: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxmc.queues.general.arrivals import solve_general_arrivals, solve_general_
 from jaxmc.queues.general.buffer import solve_general_buffer
 from jaxmc.queues.general.infinite import POISSON_LEVELS, solve_infinite_servers
 from jaxmc.queues.general.service import solve_general_service
-from jaxmc.queues.general.truncation import WEIGHTS, general_size
+from jaxmc.queues.general.uniformisation import WEIGHTS, general_size
 from jaxmc.queues.level_dependent.chain import solve_level_dependent
 from jaxmc.queues.level_dependent.padding import WAITING_LINE, pad, unpadded_size
 from jaxmc.queues.markovian import markovian_size, solve_batch_arrivals, solve_single_arrivals

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxmc.core.arrays import sum_tolerance
 from jaxmc.core.status import Status, UnstableError
+from jaxmc.distributions.samples import Observed, mean_or_nan, narrowest_dtype
 from jaxmc.processes import BMAP, MAP
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.station import letter
-from jaxmc.simulation.observed import Observed, mean_or_nan, narrowest_dtype
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import SECTIONS, Estimates, parts
 

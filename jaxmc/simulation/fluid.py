@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.core.kernels import kernel
 from jaxmc.core.status import Status
+from jaxmc.distributions.samples import AtomTolerance, Observed
 from jaxmc.linalg import stationary_vector
 from jaxmc.queues.fluid.queue import FluidQueue
 from jaxmc.simulation import convergence
@@ -21,7 +22,6 @@ from jaxmc.simulation.convergence import (
     require_stable,
     require_valid,
 )
-from jaxmc.simulation.observed import AtomTolerance, Observed
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import FluidSimulation, in_sections
 

@@ -11,12 +11,12 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon, whole_number
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import is_traced
+from jaxmc.distributions.samples import as_probability
 from jaxmc.processes import BMAP
 from jaxmc.processes.law import Law
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.processes.measured import as_times
 from jaxmc.simulation import recursion
-from jaxmc.simulation.observed import as_probability
 
 # By default the trace is repeated until this many customers have passed. At load 0.8, that
 # leaves a standard error of about 0.5% in the mean wait of a bursty trace.

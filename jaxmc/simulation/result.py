@@ -11,8 +11,8 @@ import numpy as np
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status
 from jaxmc.core.summary import Summary
+from jaxmc.distributions.samples import AtomTolerance, Observed, mean_or_nan
 from jaxmc.simulation.lattice import TimeLattice
-from jaxmc.simulation.observed import AtomTolerance, Observed, mean_or_nan
 from jaxmc.simulation.recursion import Times
 
 # The errors come from 20 sections: fewer would make them noisy, and more would be correlated.

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.core.arrays import whole_number
 from jaxmc.core.status import is_traced
+from jaxmc.distributions.samples import AtomTolerance, narrowest_dtype
 from jaxmc.processes import BMAP
 from jaxmc.queues import Queue
 from jaxmc.queues.fluid.queue import FluidQueue
@@ -29,7 +30,6 @@ from jaxmc.simulation.convergence import (
 )
 from jaxmc.simulation.fluid import simulate_fluid
 from jaxmc.simulation.lattice import TimeLattice
-from jaxmc.simulation.observed import AtomTolerance, narrowest_dtype
 from jaxmc.simulation.recursion import SAME_TIME, Times
 from jaxmc.simulation.replay import as_key
 from jaxmc.simulation.result import (

@@ -7,8 +7,7 @@ from jaxmc.linalg.interpolation import Interpolation, nodes
 from jaxmc.linalg.loops import when
 from jaxmc.linalg.schur import Schur
 from jaxmc.linalg.series import Series
-from jaxmc.linalg.stein import Stein
-from jaxmc.linalg.sylvester import COUPLED, IN_TURN, INTERPOLATED, PERIODIC, Sylvester
+from jaxmc.linalg.sylvester import COUPLED, IN_TURN, INTERPOLATED, PERIODIC, Stein, Sylvester
 
 RNG = np.random.default_rng(0)
 B = np.eye(5) * (np.arange(4) == 0)[:, None, None] - RNG.uniform(0, 0.09, (4, 5, 5))

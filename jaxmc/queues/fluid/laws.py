@@ -13,7 +13,7 @@ from jaxmc.core.arrays import negligible
 from jaxmc.core.pytree import Pytree
 from jaxmc.distributions.base import Curves
 from jaxmc.distributions.mixture import MixedTime, Mixture
-from jaxmc.distributions.moments import factorials, variance_from_raw
+from jaxmc.distributions.moments import factorials, scaled_moments, variance_from_raw
 from jaxmc.distributions.time import Representation
 from jaxmc.distributions.transform import Expansion
 from jaxmc.linalg import sojourn_times, with_diagonal
@@ -85,7 +85,7 @@ class BufferedAmount(MixedTime):
 
     def moments(self, highest: int) -> Array:
         sums = (self.buffer.moments(self.weights, highest) + self.full).at[0].add(self.empty)
-        return sums * jnp.stack([self.limit**k for k in range(highest + 1)])
+        return scaled_moments(sums, self.limit)
 
     def var(self) -> Array:
         """That of the room that is left, if the buffer is nearly full and so would cancel."""
@@ -126,5 +126,8 @@ class BufferedDraining(Representation):
         falls = jnp.tile(self.speeds, highest + 1) * 2.0 ** len(buffer.from_lower)
         times = sojourn_times(rates, exits + falls)
         row = buffer.drained(self.weights, self.when_full, times * falls, times @ exits)
-        units = jnp.stack([u**-k for k in range(highest + 1)])
-        return (row.reshape(-1, n).sum(1) * factorials(highest, dtype) * units).at[0].set(1)
+        return (
+            scaled_moments(row.reshape(-1, n).sum(1) * factorials(highest, dtype), 1 / u)
+            .at[0]
+            .set(1)
+        )

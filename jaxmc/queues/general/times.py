@@ -12,7 +12,7 @@ from jaxmc.core.arrays import epsilon
 from jaxmc.core.pytree import static
 from jaxmc.distributions.atoms import Atoms, heaviest_sums
 from jaxmc.distributions.mixture import MixedTime, Mixture, just_after
-from jaxmc.distributions.moments import convolver, factorials
+from jaxmc.distributions.moments import convolver, factorials, scaled_moments
 from jaxmc.distributions.time import GivenTime
 from jaxmc.distributions.transform import MORE_NODES, InvertedTime
 from jaxmc.linalg.laplace import Grid, noise
@@ -84,8 +84,7 @@ class BacklogTime(MixedTime):
         """A moment that overflows is infinite."""
         clock, scaled = self.backlog.clock, self.backlog.moments(highest)
         scaled = convolver(scaled) @ clock.moments(highest) if self.served else scaled
-        units = jnp.stack([clock.rate**-k for k in range(highest + 1)])
-        moments = scaled * factorials(highest, scaled.dtype) * units
+        moments = scaled_moments(scaled, 1 / clock.rate) * factorials(highest, scaled.dtype)
         return jnp.where(clock.moments(highest + 1)[1:] == jnp.inf, jnp.inf, moments)
 
     def var(self) -> Array:

@@ -130,9 +130,8 @@ def _layout(queue: Station, terms: int | None) -> Layout:
         return Layout(padded(levels), places, pool, endless=False, truncated=False)
     truncated, extra = infinite or queue.patience is not None, terms or 0
     places = 1 if infinite else extra
-    return Layout(
-        padded(levels - extra + 1) + extra, places, pool, endless=not truncated, truncated=truncated
-    )
+    levels = padded(levels - extra + 1) + extra
+    return Layout(levels, places, pool, endless=not truncated, truncated=truncated)
 
 
 def _rounded_up(count: int, phases: int, entries: int) -> int:

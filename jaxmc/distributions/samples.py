@@ -13,7 +13,6 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import as_orders, epsilon
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status
-from jaxmc.simulation.recursion import SAME_TIME
 
 Estimate = Float[np.ndarray, "..."]
 
@@ -23,6 +22,8 @@ _ROUNDINGS = 4
 _CLOCK_ROUNDINGS = 32
 # The clock's error counts for at most this share of a time, so it cannot merge distinct atoms.
 _MOST_CLOCK_ERROR = 1e-7
+# The rounding in a long sum of probabilities. With this slack, ppf(cdf(x)) is x.
+_LEVEL_SLACK = 256 * epsilon(np.float64)
 
 
 class AtomTolerance(NamedTuple):
@@ -111,7 +112,7 @@ class Observed(Pytree):
                 "largest value instead; simulate more customers",
                 stacklevel=2,
             )
-        return values[np.searchsorted(below[1:], q * (1 - SAME_TIME))]
+        return values[np.searchsorted(below[1:], q * (1 - _LEVEL_SLACK))]
 
     def isf(self, q: ArrayLike) -> Estimate:
         """The least x with P(X > x) <= q."""
@@ -171,6 +172,5 @@ def narrowest_dtype(queue: Any) -> np.dtype:
 def as_probability(q: ArrayLike) -> np.ndarray:
     """The levels of quantiles."""
     q = np.array(q, float)
-    demand = "it must be a probability: write the 99th percentile as 0.99"
-    checks.enforce([checks.entry_rule("q", q, (q >= 0) & (q <= 1), demand)])
+    checks.require_probabilities(q)
     return q

@@ -1,4 +1,4 @@
-"""A fitted model beside the data that it came from."""
+"""Whether to trust a result: how an iteration converged, and a fitted model beside its data."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,15 +6,55 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.core.arrays import epsilon
+from jaxmc.equations import History
 from jaxmc.fitting import Fit
 from jaxmc.fitting.data import require_variation
-from jaxmc.plots.canvas import DASHES, Axes, finish, labelled, new_axes, plain
+from jaxmc.plots.canvas import (
+    DASHES,
+    Axes,
+    count_in_whole_numbers,
+    finish,
+    labelled,
+    new_axes,
+    plain,
+)
 from jaxmc.processes.law import Law
 from jaxmc.processes.measured import as_times
+
+_MARKERS = "os^vD"
+
 
 _POINTS = 200
 # Longer lags than this share of the data have too few pairs to estimate a correlation.
 _LAG_SHARE, _MOST_LAG = 0.1, 1000
+
+
+def convergence(histories: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the residual after each step, from what `solve_history` returns.
+
+    A logarithmic scale has no place for 0, so residuals are drawn no lower than half a rounding.
+
+    Example:
+        >>> from jaxmc import plots
+        >>> history = jaxmc.solve_history(np.array([0.4, 0.3, 0.3]).reshape(3, 1, 1))
+        >>> plots.convergence(history).get_yscale()
+        'log'
+    """
+    histories = labelled(histories, History, "the result of solve_history")
+    ax = ax or new_axes()[0]
+    for (label, history), marker in zip(histories.items(), itertools.cycle(_MARKERS)):
+        residuals = np.asarray(history.residuals)
+        if residuals.ndim != 1:
+            raise ValueError("this History holds a batch of solves; draw one member at a time")
+        if not history.solution.converged:
+            label = f"{label} (not converged)".lstrip()
+        shown = np.maximum(residuals, epsilon(residuals.dtype) / 2)
+        ax.semilogy(shown, marker=marker, markersize=4, label=plain(label))
+    count_in_whole_numbers(ax)
+    return finish(ax, "step", "residual")
+
+
 _DATA: dict[str, Any] = {"color": "0.7", "label": "data"}
 
 

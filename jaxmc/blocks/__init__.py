@@ -1,1 +1,0 @@
-"""The blocks of a chain as users give them, which solvers and chains both take."""
