@@ -31,6 +31,7 @@ PARTS = {
     "first": first_answers.first_answers,
     "models": first_answers.first_answers_of_models,
     "release": release.against_release,
+    "release-models": release.models_against_release,
     "peers": suite.against_peers,
     "gradients": costs.gradients,
     "low-rank": costs.low_rank,

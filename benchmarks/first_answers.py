@@ -45,9 +45,13 @@ def first_answers(settings: Settings) -> None:
 
 def first_answers_of_models(settings: Settings) -> None:
     """Each family of models."""
+    _time("First answers of each model", scripts_of_models(), settings)
+
+
+def scripts_of_models() -> dict[str, str]:
+    """A whole script for each family of models, by its label."""
     modules = (importlib.import_module(f"benchmarks.{family}") for family in _FAMILIES)
-    scripts = {label: text for module in modules for label, text in module.FIRST_ANSWERS.items()}
-    _time("First answers of each model", scripts, settings)
+    return {label: text for module in modules for label, text in module.FIRST_ANSWERS.items()}
 
 
 def _time(title: str, scripts: dict[str, str], settings: Settings) -> None:

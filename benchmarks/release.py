@@ -1,4 +1,4 @@
-"""Warm calls of `solve_g`, beside those of an earlier release in a process of its own.
+"""Calls of today's jaxmc, beside those of the last release in a process of its own.
 
 Nothing here imports jaxmc until a worker knows which one it is to time.
 """
@@ -17,12 +17,12 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from benchmarks.timing import best_time
+from benchmarks.timing import best_time, time_once
 
 if TYPE_CHECKING:
     from benchmarks.report import Settings
 
-RELEASE = "aed81af"
+RELEASE = "93f4e43"
 ROOT = Path(__file__).parents[1]
 # The two take turns, so that a slow spell of the machine falls on both.
 _TURNS, _TURN_SECONDS = 6, 0.2
@@ -62,6 +62,37 @@ def against_release(settings: "Settings") -> None:
     if ratios:
         mean = figure(statistics.geometric_mean(ratios))
         print(f"\nGeometric mean over the {len(ratios)} cases that took over 5 ms: {mean}")
+
+
+def models_against_release(settings: "Settings") -> None:
+    """Each script of the first answers: its first run in a fresh process, and its later runs."""
+    from benchmarks.first_answers import scripts_of_models
+    from benchmarks.report import figure, milliseconds, row, table
+
+    columns = "First then, s", "Now, s", "Ratio", "Warm then, ms", "Now, ms", "Ratio"
+    table(f"Models against {RELEASE}", "Script", *columns)
+    ratios = []
+    with released() as folder:
+        for label, script in scripts_of_models().items():
+            with worker(folder) as old, worker(ROOT) as new:
+                first = [w.submit(time_script, script, None).result() for w in (old, new)]
+                turns = [
+                    [w.submit(time_script, script, _TURN_SECONDS / 2).result() for w in (old, new)]
+                    for _ in range(_TURNS)
+                ]
+            warm = [min(times) for times in zip(*turns, strict=True)]
+            ratios.append((first[0] / first[1], warm[0] / warm[1]))
+            cells = *map(figure, (*first, ratios[-1][0])), *milliseconds(warm)
+            row(label, *cells, figure(ratios[-1][1]))
+    first, warm = (figure(statistics.geometric_mean(each)) for each in zip(*ratios, strict=True))
+    print(f"\nGeometric means of the ratios: {first} at first, and {warm} warm")
+
+
+def time_script(script: str, budget: float | None) -> float:
+    """In a worker, one run of a script, or the best of as many as fit in `budget` seconds."""
+    run = functools.partial(exec, compile(script, "script", "exec"), {})
+    with contextlib.redirect_stdout(io.StringIO()):
+        return time_once(run) if budget is None else best_time(run, budget)
 
 
 def _take_turns(workers: list[ProcessPoolExecutor], *case: Any) -> list[float]:

@@ -12,9 +12,6 @@ from jaxmc.queues.table import model_of
 from tests.distributions.examples import EXAMPLES, GRID, ROWS, distributions
 
 QUICK = ("MAP/MAP/1", "finite fluid")
-every_model = pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in EXAMPLES]
-)
 
 # The errors that the manual states: of an inversion at a kink, and of anything else.
 KINKED = ("BMAP/samples/1", "M/uniform/1/3")
@@ -24,8 +21,18 @@ MOMENTS_ONLY = ("finite fluid, two outflows", "sojourn")
 
 LEVELS = np.array([0, 0.001, 0.3, 0.5, 0.7, 0.9, 0.99, 1 - 1e-7, 1])
 POINTS = 240
-# Between the atoms, and for a count, between whole numbers.
-SOME_TIME, SOME_LEVEL = 1.1, 0.95
+
+
+@pytest.fixture(
+    scope="module",
+    params=[n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in EXAMPLES],
+)
+def name(request):
+    """The tests of one model run together, and share its compiled programs."""
+    yield request.param
+    if request.param not in QUICK:
+        # Each program maps memory of its own, and a process may have only 65,530 mappings.
+        jax.clear_caches()
 
 
 def solve(name, x=(1.0, 1.0), unit=1.0, dtype=np.float64, **options):
@@ -48,14 +55,19 @@ def quantiles(function, levels):
 
 
 def summary(name, result, unit=1.0):
-    """A few measures of each distribution, with the unit of time taken out."""
+    """A few measures of each distribution, with the unit of time taken out.
+
+    A count has its sf, since its quantile has no derivative. A time has its quantile, which rests
+    on both its sf and its density.
+    """
     found = {}
     for key, law in distributions(result).items():
         scale = 1.0 if is_count(law) else unit
         found[key, "mean"], found[key, "var"] = law.mean() / scale, law.var() / scale**2
-        if (name, key) != MOMENTS_ONLY:
-            found[key, "sf"] = law.sf(SOME_TIME * scale)
-            found[key, "ppf"] = law.ppf(SOME_LEVEL) / scale
+        if is_count(law):
+            found[key, "sf"] = law.sf(1.0)
+        elif (name, key) != MOMENTS_ONLY:
+            found[key, "ppf"] = law.ppf(0.95) / scale
     return found
 
 
@@ -69,12 +81,11 @@ def units(name):
     return [1.0] if name.startswith("DMAP") else [1e-6, 1.0, 1e6]
 
 
-@pytest.mark.parametrize("name", ROWS)
-def test_each_row_has_an_example_that_it_solves(name):
-    assert model_of(EXAMPLES[name](jnp.ones(2), jnp.asarray(1.0))).name == name
+@pytest.mark.parametrize("row", ROWS)
+def test_each_row_has_an_example_that_it_solves(row):
+    assert model_of(EXAMPLES[row](jnp.ones(2), jnp.asarray(1.0))).name == row
 
 
-@every_model
 def test_the_measures_agree_with_each_other(name):
     error = KINK_ERROR if name in KINKED else ERROR
     for key, law in distributions(solve(name)).items():
@@ -139,7 +150,6 @@ def check_time(law, moments, error):
         assert_allclose(quantiles(law.ppf, (before + after)[is_atom] / 2), edges[is_atom], 1e-12)
 
 
-@every_model
 def test_the_unit_of_time_changes_nothing(name):
     expected, at_grid = summary(name, solve(name)), {}
     for unit in units(name):
@@ -153,7 +163,6 @@ def test_the_unit_of_time_changes_nothing(name):
                 assert_allclose(found, at_grid.setdefault(key, found), atol=KINK_ERROR, err_msg=key)
 
 
-@every_model
 def test_float32_is_within_its_error(name):
     expected = summary(name, solve(name))
     for unit in units(name):
@@ -162,31 +171,49 @@ def test_float32_is_within_its_error(name):
         assert_all_close(found, expected, FLOAT32_ERROR)
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) for n in EXAMPLES])
-def test_transformations_agree_with_plain_calls_and_finite_differences(name):
+def as_traced(name):
+    """The summary as a function of x and the unit, and its plain values."""
     plain = solve(name)
-    expected = summary(name, plain)
     options = {"terms": plain.terms} if isinstance(plain, jaxmc.QueueResult) else {}
+
+    def function(x, unit):
+        return summary(name, solve(name, x, unit, **options), unit)
+
+    return function, summary(name, plain)
+
+
+@pytest.mark.slow
+def test_jit_and_vmap_agree_with_plain_calls(name):
+    function, expected = as_traced(name)
+    x = np.array([[1.0, 1.0], [0.8, 1.1]])
+    found = jax.device_get(jax.jit(jax.vmap(lambda x: function(x, 1.0)))(x))
+    error = KINK_ERROR if name in KINKED else ERROR
+    assert_all_close({key: value[0] for key, value in found.items()}, expected, error)
+    other = summary(name, solve(name, x[1]))
+    assert_all_close({key: value[1] for key, value in found.items()}, other, error)
+
+
+@pytest.mark.slow
+def test_two_derivatives_agree_with_finite_differences(name):
+    function, expected = as_traced(name)
 
     def total(x, unit):
         """Each measure counts relative to its size, so that none hides behind another."""
-        found = summary(name, solve(name, x, unit, **options), unit)
-        return sum(found[key] / (value or 1) for key, value in expected.items()), found
+        found = function(x, unit)
+        return sum(found[key] / (value or 1) for key, value in expected.items())
 
-    def slope(x, unit):
-        (value, found), gradient = jax.value_and_grad(total, has_aux=True)(x, unit)
-        return gradient, (value, gradient, found)
+    @jax.jit
+    def derivatives(x, direction, unit):
+        both = jax.value_and_grad(lambda x: total(x, unit))
+        (value, gradient), (_, curvature) = jax.jvp(both, (x,), (direction,))
+        return value, gradient, curvature
 
-    h = 1e-5
-    points = 1 + h * np.concatenate([np.zeros((3, 2)), np.eye(2), -np.eye(2)])
-    scales = np.append(np.resize(units(name), 3), np.ones(4))
-    program = jax.jit(jax.vmap(jax.jacfwd(slope, has_aux=True)))
-    hessians, (values, gradients, found) = jax.device_get(program(points, scales))
-
-    # A kink makes the inverted curves ripple, and each derivative magnifies that.
-    errors = (KINK_ERROR, 1e-3, 1e-1) if name in KINKED else (ERROR, 1e-5, 1e-4)
-    assert_all_close(found, expected, errors[0])
-    for member in range(3):
-        assert_allclose(gradients[member], (values[3:5] - values[5:]) / (2 * h), errors[1])
-        differences = (gradients[3:5] - gradients[5:]) / (2 * h)
-        assert_allclose(hessians[member], differences, atol=errors[2] * abs(differences).max())
+    # A kink makes an inverted curve ripple, and each derivative magnifies that.
+    h, x, errors = 1e-5, np.ones(2), (1e-3, 1e-1) if name in KINKED else (1e-5, 1e-4)
+    for axis, direction in enumerate(np.eye(2)):
+        high, low = (derivatives(x + step * direction, direction, 1.0) for step in (h, -h))
+        slope, bend = ((high[k] - low[k]) / (2 * h) for k in (0, 1))
+        for unit in units(name):
+            _, gradient, curvature = derivatives(x, direction, unit)
+            assert_allclose(gradient[axis], slope, errors[0])
+            assert_allclose(curvature, bend, atol=errors[1] * abs(bend).max())
