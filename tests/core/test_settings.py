@@ -130,6 +130,18 @@ def test_a_subclass_is_checked_and_may_add_fields():
         Named(-BLOCKS)
 
 
+def test_a_queue_keeps_its_class_when_its_servers_are_traced():
+    class Desk(jaxmc.Queue):
+        pass
+
+    def build(servers):
+        queue = Desk(jaxmc.poisson(1.0), jaxmc.exponential(2.0), servers, max_servers=4)
+        assert type(queue) is Desk
+        return queue
+
+    assert type(jax.jit(build)(2)) is Desk
+
+
 def test_a_second_plain_gradient_compiles_nothing_and_sees_its_scope():
     def mean_number(s):
         return mm1(arrival_rate, s).number.mean()

@@ -255,9 +255,15 @@ def test_a_heavy_tail_with_phases_is_not_taken_for_a_loss_of_mass():
 @pytest.mark.slow
 def test_what_cannot_be_resolved_is_not_guessed():
     batches = Queue(BMAP([[[-0.2]], [[0]], [[0.2]]]), Empirical([0.0, 1, 2])).solve()
-    assert_allclose(batches.wait.cdf(np.array([0.0, 1.0])), [0.4, np.nan])
+    # Up to 1, the work has the cdf 0.6 exp(0.2 x 8 / 9). A third of the services take no time.
+    assert_allclose(
+        batches.wait.cdf(np.array([0.0, 1.0])), [0.4, 0.1 + 0.4 * np.exp(1.6 / 9)], 1e-4
+    )
     crowded = Queue(poisson(1 - 1e-7), Gamma(1.0, 1.0)).solve()
-    assert_allclose(crowded.wait.isf(np.array([0.01, 1e-9])), [np.log(100) * 1e7, np.nan], 1e-4)
+    tails = np.array([0.01, 1e-9])
+    assert_allclose(jax.jit(crowded.wait.isf)(tails), [np.log(100) * 1e7, np.nan], 1e-4)
+    with pytest.raises(ValueError, match="lost in rounding"):
+        crowded.wait.isf(tails)
     with pytest.raises(ValueError, match=r"known only up to.*simulate"):
         Queue(poisson(0.8), LogNormal(-2.0, 2.0)).solve().number.sf(10**5)
 

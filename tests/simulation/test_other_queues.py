@@ -55,9 +55,10 @@ def test_a_stable_class_keeps_its_answer_above_an_overloaded_one():
         run(two_classes([0.3, 1.6], "fcfs"))
 
 
-def test_a_class_too_rare_to_be_seen_is_flagged_and_leaves_the_others_alone():
+@pytest.mark.parametrize("rate", [1e-12, 0.0])
+def test_a_class_too_rare_to_be_seen_is_flagged_and_leaves_the_others_alone(rate):
     with pytest.warns(UserWarning, match="too few"):
-        busy, absent = run(two_classes([0.5, 1e-12], "priority")).classes
+        busy, absent = run(two_classes([0.5, rate], "priority")).classes
     agrees(busy, lambda r: r.wait.mean(), 1)
     assert (busy.converged, absent.converged) == (True, False)
 
