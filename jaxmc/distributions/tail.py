@@ -88,11 +88,11 @@ class Tail(Pytree):
             found = self._jump_to(start, n)
         else:
             found = self._walk_to(start, n, () if near else _STRETCHES)
-        own, pending = jnp.unstack(found, axis=1)
-        return own, (pending + own @ _lag_moment(self.ladder, 0) @ self.visits) @ self.resolvent
+        return found[:, 0], found[:, 1] @ self.resolvent
 
     # The state of the recursion at level n is what b and the lower levels have so far added to
-    # x_n, x_(n+1), ... Its first row is x_n. A reading is that row, and the sum of the others.
+    # x_n, x_(n+1), ... Its first row is x_n, and its sum times the resolvent is the sum of them
+    # all. A reading at level n is the first row there, and the sum of the state at level n + 1.
 
     def _start(self) -> Float[Array, "window m"]:
         return lengthened(self.source, len(self.ladder))
@@ -103,7 +103,8 @@ class Tail(Pytree):
 
         def climb(state: Array, _: None) -> tuple[Array, Array]:
             added = (state[0] @ wide).reshape(state.shape)
-            return lengthened(state[1:], len(state)) + added, _reading(state)
+            higher = lengthened(state[1:], len(state)) + added
+            return higher, jnp.stack([state[0], higher.sum(0)])
 
         return lax.scan(climb, state, length=count)
 
@@ -140,7 +141,7 @@ class Tail(Pytree):
         states = jnp.broadcast_to(start.ravel(), (len(n), start.size))
         carry = states, companion, jnp.minimum(n, 2.0 ** (_SQUARINGS - 1))
         states = bounded_while(lambda carry: carry[2] > 0, square, carry, (_SQUARINGS,))[0]
-        return jax.vmap(_reading)(states.reshape(len(n), *start.shape))
+        return jax.vmap(lambda state: self._walk(state, 1)[1][0])(states.reshape(-1, *start.shape))
 
 
 def renewal_moments(
@@ -162,10 +163,6 @@ def renewal_moments(
 
 def _lag_moment(ladder: Array, order: int) -> Array:
     return jnp.tensordot(jnp.arange(1, len(ladder) + 1, dtype=ladder.dtype) ** order, ladder, 1)
-
-
-def _reading(state: Array) -> Array:
-    return jnp.stack([state[0], state[1:].sum(0)])
 
 
 def decay_rate(tail: Tail) -> Float[Array, ""]:
