@@ -1,5 +1,7 @@
 import gc
 import os
+import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -36,6 +38,18 @@ def keep_out_of_the_users_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def release_programs_in_time():
+    """Each compiled program maps memory of its own, and Linux allows a process 65,530 mappings."""
+    start = time.perf_counter()
+    yield
+    # Counting takes a moment, and a quick test has compiled little.
+    maps, is_quick = Path("/proc/self/maps"), time.perf_counter() - start < 0.5
+    if not is_quick and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -29,10 +29,7 @@ POINTS = 240
 )
 def name(request):
     """The tests of one model run together, and share its compiled programs."""
-    yield request.param
-    if request.param not in QUICK:
-        # Each program maps memory of its own, and a process may have only 65,530 mappings.
-        jax.clear_caches()
+    return request.param
 
 
 def solve(name, x=(1.0, 1.0), unit=1.0, dtype=np.float64, **options):

@@ -55,12 +55,19 @@ def test_a_stable_class_keeps_its_answer_above_an_overloaded_one():
         run(two_classes([0.3, 1.6], "fcfs"))
 
 
-@pytest.mark.parametrize("rate", [1e-12, 0.0])
-def test_a_class_too_rare_to_be_seen_is_flagged_and_leaves_the_others_alone(rate):
+def test_a_class_too_rare_to_be_seen_is_flagged_and_leaves_the_others_alone():
     with pytest.warns(UserWarning, match="too few"):
-        busy, absent = run(two_classes([0.5, rate], "priority")).classes
+        busy, absent = run(two_classes([0.5, 1e-12], "priority")).classes
     agrees(busy, lambda r: r.wait.mean(), 1)
     assert (busy.converged, absent.converged) == (True, False)
+
+
+def test_a_class_of_rate_0_is_never_there_and_has_no_wait():
+    busy, absent = run(two_classes([0.5, 0.0], "priority")).classes
+    agrees(busy, lambda r: r.wait.mean(), 1)
+    assert [absent.number.mean(), absent.throughput] == [0, 0]
+    with pytest.raises(ValueError, match="nobody was served"):
+        absent.wait.mean()
 
 
 def test_slots_follow_the_reference():
