@@ -54,7 +54,7 @@ def against_release(settings: "Settings") -> None:
     with released() as folder, worker(folder) as old, worker(ROOT) as new:
         for case in settings.cases:
             (then, now), (then32, now32) = (
-                _take_turns([old, new], case, dtype, settings.seed, settings.size)
+                _take_turns([old, new], time_case, case, dtype, settings.seed, settings.size)
                 for dtype in ("float64", "float32")
             )
             row(case, *milliseconds([then, now]), figure(then / now), figure(then32 / now32))
@@ -76,11 +76,7 @@ def models_against_release(settings: "Settings") -> None:
         for label, script in scripts_of_models().items():
             with worker(folder) as old, worker(ROOT) as new:
                 first = [w.submit(time_script, script, None).result() for w in (old, new)]
-                turns = [
-                    [w.submit(time_script, script, _TURN_SECONDS / 2).result() for w in (old, new)]
-                    for _ in range(_TURNS)
-                ]
-            warm = [min(times) for times in zip(*turns, strict=True)]
+                warm = _take_turns([old, new], time_script, script, _TURN_SECONDS / 2)
             ratios.append((first[0] / first[1], warm[0] / warm[1]))
             cells = *map(figure, (*first, ratios[-1][0])), *milliseconds(warm)
             row(label, *cells, figure(ratios[-1][1]))
@@ -95,8 +91,10 @@ def time_script(script: str, budget: float | None) -> float:
         return time_once(run) if budget is None else best_time(run, budget)
 
 
-def _take_turns(workers: list[ProcessPoolExecutor], *case: Any) -> list[float]:
-    turns = [[w.submit(time_case, *case).result() for w in workers] for _ in range(_TURNS)]
+def _take_turns(
+    workers: list[ProcessPoolExecutor], timer: Callable[..., float], *arguments: Any
+) -> list[float]:
+    turns = [[w.submit(timer, *arguments).result() for w in workers] for _ in range(_TURNS)]
     return [min(times) for times in zip(*turns, strict=True)]
 
 
