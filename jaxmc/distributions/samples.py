@@ -138,7 +138,8 @@ class Observed(Pytree):
         if self.status.ok and not len(self.values):
             raise ValueError(
                 "the run, or one of the sections that give its standard errors, saw nothing of "
-                "this distribution, since nobody was served there; simulate more customers"
+                "this distribution, since nobody was served there; unless its rate of arrivals is "
+                "0, simulate more customers"
             )
 
     def _average(self, values: np.ndarray) -> Estimate:

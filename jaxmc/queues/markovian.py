@@ -118,9 +118,8 @@ def _level_blocks(D: Array, servers: Servers) -> tuple[Boundary, Array]:
 def _factors_of_down(D: Array, servers: Servers) -> tuple[Array, Array]:
     """The two factors of the block down: the last free server starts, and one of all finishes."""
     few = servers.sizes[-2]
-    return with_arrival_phases(servers.start[-1, :few], D), with_arrival_phases(
-        servers.finish[-1, :, :few], D
-    )
+    start, finish = servers.start[-1, :few], servers.finish[-1, :, :few]
+    return with_arrival_phases(start, D), with_arrival_phases(finish, D)
 
 
 def _solve_g(status: Status, blocks: Array, start: Array, finish: Array) -> tuple[Status, Array]:

@@ -201,9 +201,8 @@ def general_times(
 
 def without_waiting(service: Law) -> tuple[GivenTime, GivenTime]:
     """The wait and the sojourn where all who are let in are served at once."""
-    return GivenTime(Deterministic._unchecked(value=jnp.zeros((), service.dtype))), GivenTime(
-        service
-    )
+    no_time = Deterministic._unchecked(value=jnp.zeros((), service.dtype))
+    return GivenTime(no_time), GivenTime(service)
 
 
 def _sample_count(service: General) -> int:

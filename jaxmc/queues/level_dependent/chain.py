@@ -73,11 +73,8 @@ def solve_level_dependent(status: Status, queue: Any, _: int | None) -> Outcome:
         line, atom = _line(queue, seen.let_in), seen.at_once.sum()
         served = atom + (line.start * line.success).sum()
         waits = in_line if queue.patience is None else (line.start * line.solve(line.success)).sum()
-        wait, mean, throughput = (
-            SparseTime(line, atom, 0 * atom),
-            waits / served,
-            served * seen.rate,
-        )
+        wait = SparseTime(line, atom, missing=0 * atom)
+        mean, throughput = waits / served, served * seen.rate
         sojourn = _tagged_sojourn(queue, seen, line, missing=0 * atom)
     return Outcome(
         number,
