@@ -61,7 +61,7 @@ class NonSkipFreeChain(Chain):
                 f"with down={down}, A[{down}] is the block that stays at the same level, but A has "
                 f"only {len(A)} blocks; lower down, or add blocks of zeros"
             )
-        _require_small(down, len(A), A.shape[1])
+        require_small_groups(down, len(A), A.shape[1])
         boundary = None if boundary is None else _boundary_rows(boundary, A, down)
         A = namespace(A).array(A)
         self._set(A=A, boundary=boundary, down=down, continuous=bool(continuous))
@@ -144,11 +144,12 @@ def _boundary_rows(boundary: Any, A: Any, down: int) -> Any:
         for k, shape in enumerate(shapes_of(row)):
             require_block_shape(f"boundary[{n}][{k}]", shape, A.shape[1:])
     width = max(len(rows), *map(len, rows))
-    _require_small(len(rows), width, A.shape[1])
+    require_small_groups(len(rows), width, A.shape[1])
     return namespace(rows).concatenate([_widened(row[None], width) for row in rows])
 
 
-def _require_small(levels: int, width: int, m: int) -> None:
+def require_small_groups(levels: int, width: int, m: int) -> None:
+    """Refuse `width` blocks of order m that are too many to be taken so many `levels` at a time."""
     if levels > 1:
         group = f"a group of {levels:,} levels with {m:,} phases each"
         cure = "count the level in larger units, or use fewer phases"

@@ -17,20 +17,27 @@ from jaxmc.chains.blocks import (
     shapes_of,
 )
 from jaxmc.chains.censoring import Boundary, Censoring, censor_finite, censor_infinite
-from jaxmc.chains.chain import Chain
+from jaxmc.chains.chain import Chain, steady
 from jaxmc.core.arrays import epsilon, kernel_settings, namespace, narrowest, whole_number
 from jaxmc.core.limits import require_room
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status, first_failure
 from jaxmc.distributions.levels import LevelDistribution
+from jaxmc.equations.attempts import NewtonShamanskii
 from jaxmc.equations.cyclic_reduction import Censored, Reduced, cyclic_reduction
 from jaxmc.equations.equation import Dense
 from jaxmc.equations.implicit import as_solution
 from jaxmc.equations.method import Tally
+from jaxmc.equations.solve import solve_g
 from jaxmc.linalg.series import Series
 
 # Each step doubles the levels that are covered, and a stable chain has far fewer than 2^100.
 _MAX_STEPS = 100
+# Factors of more than half the order hold more numbers than the block itself.
+_RANK_RATIO = 2
+# Cyclic reduction cannot use factors, but it keeps more digits of a stiff QBD. Below this many
+# phases the factors would save only milliseconds.
+_LARGE_QBD = 128
 _NAMES = ("down", "local", "up")
 
 
@@ -197,3 +204,16 @@ def recurrent_g(status: Status, blocks: Float[Array, "3 m m"]) -> tuple[Status, 
     equation = Dense(blocks[0], Series.of(blocks[1:]))
     G = as_solution(equation, end.chain.first_times(down) @ down, critical=np.False_)
     return first_failure(status, (end.error <= goal, Status.BREAKDOWN)), G
+
+
+def stable_g(status: Status, blocks: Array, left: Array, right: Array) -> tuple[Status, Array]:
+    """The same for any number of blocks, on the factors of the block down if they are thin."""
+    rank, m = right.shape
+    is_qbd, is_thin = len(blocks) == 3, _RANK_RATIO * rank <= m
+    if is_qbd and not (is_thin and m >= _LARGE_QBD):
+        return recurrent_g(status, blocks)
+    form = LowRankDown(left, right, blocks[1:]) if is_thin else blocks
+    solution = solve_g(
+        form, continuous=True, method=NewtonShamanskii(reuse=None) if is_qbd else None
+    )
+    return first_failure(status, steady(solution)), solution.value

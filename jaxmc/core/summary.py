@@ -1,7 +1,7 @@
 """How a result shows itself: a title and a few named values, as text or as a table."""
 
 import html
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -17,7 +17,7 @@ class Summary(Pytree):
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the solve succeeded."""
-        return vars(self)["status"].ok
+        return cast(Any, self).status.ok
 
     def __repr__(self) -> str:
         return "\n".join([self._title(), *(f"  {name:<18}{text}" for name, text in self._table())])
@@ -36,7 +36,7 @@ class Summary(Pytree):
         raise NotImplementedError
 
     def _table(self) -> list[tuple[str, str]]:
-        codes = vars(self)["status"].code
+        codes = cast(Any, self).status.code
         if not holds_numbers(self):
             return [("status", repr(codes))]
         rows, codes = self._rows(), np.asarray(codes)

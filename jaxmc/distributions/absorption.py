@@ -5,7 +5,6 @@ A chain is known only by what it does to a vector, which may be any pytree of ar
 
 import dataclasses
 import functools
-import math
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, Self
@@ -26,17 +25,10 @@ from jaxmc.distributions.matrix_exponential import PhaseTypeTime
 from jaxmc.distributions.mixture import MixedTime, Mixture
 from jaxmc.distributions.moments import absorption_variance
 from jaxmc.distributions.time import Representation
-from jaxmc.linalg.loops import bounded_while
+from jaxmc.linalg.uniformisation import poisson_mixture, repeat, uniform_rate
 
 Vector = Any
 
-# Steps between two tests of whether an iteration is done.
-_STRIDE = 32
-# An iteration may take this many steps, and update this many entries: half a minute on one core.
-_MOST_STEPS = 2**20
-_MOST_UPDATES = 2**34
-# Uniformising at a little over the fastest rate keeps rounding from making a probability negative.
-_SLACK = 17 / 16
 # Up to this order, squaring a dense matrix is as quick as a short uniformisation.
 _ALWAYS_DENSE = 64
 # At this order squaring takes seconds, so it is kept for a chain that is too stiff to uniformise.
@@ -180,53 +172,27 @@ def _dot(left: Vector, right: Vector) -> Array:
     return jax.tree.reduce(operator.add, jax.tree.map(lambda a, b: (a * b).sum(), left, right))
 
 
-class _Uniformisation(NamedTuple):
-    """The state after `steps`. The last four fields have the shape of the times."""
-
-    steps: Array
-    occupancy: Vector
-    absorbed: Array
-    weight: Array
-    cdf: Array
-    sf: Array
-    pdf: Array
-
-
 def _uniformised(chain: AbsorbingChain, t: Array) -> Curves:
-    """The cdf, sf and density by uniformisation, or NaN where that takes too many steps.
-
-    Each is a Poisson mixture of what the chain holds after k steps. The mixture is kept as a
-    running mean, in which step k has the weight P(N = k | N <= k). That is Erlang's loss formula,
-    whose recursion neither overflows nor subtracts.
-    """
-    eps, tiny = epsilon(t.dtype), float(jnp.finfo(t.dtype).tiny)
-    leaving = chain.leaving()
-    fastest = jnp.stack([leaf.max() for leaf in jax.tree.leaves(leaving)]).max()
-    rate = lax.stop_gradient(_SLACK * fastest)
-    expected = jnp.minimum(rate * t, eps**-2)
-    onward = jax.linear_transpose(chain.ahead, chain.start)
+    """The cdf, sf and density by uniformisation, or NaN where that takes too many steps."""
+    leaving, onward = chain.leaving(), jax.linear_transpose(chain.ahead, chain.start)
+    rate = uniform_rate(leaving)
     # Mass stops decaying once its decrements underflow, so it is scaled up until the end.
-    scale = eps**-1.5
+    scale = epsilon(t.dtype) ** -1.5
+    least = scale * float(jnp.finfo(t.dtype).tiny)
 
-    def step(state: _Uniformisation) -> _Uniformisation:
-        steps, x = state.steps + 1, state.occupancy
-        absorbed = state.absorbed + _dot(x, chain.exits) / rate
-        x = jax.tree.map(lambda x, into, out: x + (into - out * x) / rate, x, *onward(x), leaving)
-        offered = state.weight * expected
-        old, new = steps / (steps + offered), offered / (steps + offered)
-        cdf = old * state.cdf + new * absorbed
-        sf = old * state.sf + new * _dot(x, chain.success)
-        pdf = old * state.pdf + new * _dot(x, chain.exits)
-        return _Uniformisation(steps, x, absorbed, weight=new, cdf=cdf, sf=sf, pdf=pdf)
+    def step(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        x, absorbed = state
+        moved = jax.tree.map(
+            lambda x, into, out: x + (into - out * x) / rate, x, *onward(x), leaving
+        )
+        return moved, absorbed + _dot(x, chain.exits) / rate
 
-    def unfinished(state: _Uniformisation) -> Array:
-        return (state.weight > eps**2) & (state.sf > scale * tiny)
+    def read(state: tuple[Vector, Array]) -> Curves:
+        return Curves(state[1], _dot(state[0], chain.success), _dot(state[0], chain.exits))
 
-    x, zero, one = jax.tree.map(lambda x: scale * x, chain.start), 0 * rate, jnp.ones_like(t)
-    sf, pdf = one * _dot(x, chain.success), one * _dot(x, chain.exits)
-    first = _Uniformisation(zero, x, absorbed=zero, weight=one, cdf=0 * one, sf=sf, pdf=pdf)
-    end = _repeat(unfinished, step, first, chain.size)
-    unit = jnp.where(unfinished(end), jnp.nan, jnp.where(end.sf > scale * tiny, one / scale, 0))
+    first = jax.tree.map(lambda x: scale * x, chain.start), 0 * rate
+    end, is_done = poisson_mixture(step, first, read, rate * t, is_live=lambda x: x.sf > least)
+    unit = jnp.where(is_done, jnp.where(end.sf > least, jnp.ones_like(t) / scale, 0), jnp.nan)
     total = _dot(chain.start, chain.success)
     return Curves(*complementary(end.cdf / scale, end.sf * unit, total), end.pdf * unit)
 
@@ -243,13 +209,5 @@ def _iterated_solve(chain: AbsorbingChain, vector: Vector) -> Vector:
         return _dot(chain.start, state[0]) > eps * _dot(chain.start, state[1])
 
     first = jax.tree.map(operator.truediv, vector, leaving)
-    end = _repeat(unfinished, jump, (first, first), chain.size)
+    end = repeat(unfinished, jump, (first, first), chain.size)
     return jax.tree.map(lambda total: jnp.where(unfinished(end), jnp.nan, total), end[1])
-
-
-def _repeat(unfinished: Callable[[Any], Array], step: Callable, state: Any, size: int) -> Any:
-    def stride(state: Any) -> Any:
-        return lax.scan(lambda state, _: (step(state), None), state, length=_STRIDE)[0]
-
-    side = math.isqrt(min(_MOST_STEPS, _MOST_UPDATES // size) // _STRIDE)
-    return bounded_while(unfinished, stride, state, (side, side))

@@ -81,7 +81,7 @@ class LevelDistribution(CountDistribution):
         width, b = max(self.sizes), len(self.head)
         head = jnp.pad(_with_width(self.head, width), ((0, 1), (0, 0)))
         at = head[jnp.where(n < 0, b, self._row(n))]
-        above = (head + _sums_before(head, reverse=True))[self._row(n + 1)]
+        above = (head + sums_before(head, reverse=True))[self._row(n + 1)]
         if self.tail is None:
             return at, above
         places = jnp.where((n > b) & (n < jnp.inf), n - b, 0).ravel()
@@ -113,7 +113,7 @@ class LevelDistribution(CountDistribution):
 
     def _at_whole(self, k: Array, near: bool = False) -> Curves:
         pmf, above = (vectors.sum(-1) for vectors in self._at_and_above(k, near))
-        below = _sums_before(jnp.pad(self.head.sum(1), (0, 1)))[self._row(k + 1)]
+        below = sums_before(jnp.pad(self.head.sum(1), (0, 1)))[self._row(k + 1)]
         if self.tail is not None:
             below += jnp.where(k >= len(self.head), self.tail.total().sum() - above, 0)
         return Curves(*complementary(below, above), pmf)
@@ -155,7 +155,7 @@ class PaddedLevels(LevelDistribution):
         return self.top
 
 
-def _sums_before(rows: Array, reverse: bool = False) -> Array:
+def sums_before(rows: Array, reverse: bool = False) -> Array:
     """A scan, since jaxlib 0.10 miscompiles `cumsum` of one padded row, as a gradient may be."""
     start = jnp.zeros_like(rows[0])
     return lax.scan(lambda total, row: (total + row, total), start, rows, reverse=reverse)[1]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -51,6 +52,13 @@ class Tail(Pytree):
         """The sequence with the same kernel and this source."""
         return dataclasses.replace(self, source=source)
 
+    def fed_by(self, window: Float[Array, "n m"]) -> "Tail":
+        """The sequence that goes on from the vectors of the levels before it, the nearest first."""
+        flows = lengthened(window @ self.ladder, len(self.ladder) + len(window))
+        below = np.arange(len(window))
+        entries = flows[np.arange(len(self.ladder))[:, None] + below, below].sum(1)
+        return self.with_source(entries @ self.visits)
+
     @property
     def kernel(self) -> Float[Array, "J m m"]:
         """K_1 to K_J. Moments need only their sums, which cost far less."""
@@ -66,17 +74,36 @@ class Tail(Pytree):
 
     def moments(self, highest: int, offset: Array | int) -> Float[Array, " highest+1"]:
         """The sums of (n + offset)^k x_n 1, for k from 0 to `highest`."""
+        return self.phase_moments(highest, offset).sum(1)
+
+    def phase_moments(self, highest: int, offset: Array | int) -> Float[Array, "highest+1 m"]:
+        """The same for each phase."""
         places = jnp.arange(len(self.source), dtype=self.source.dtype) + offset
         by_phase = renewal_moments(
             [places**k @ self.source for k in range(highest + 1)],
             [_lag_moment(self.ladder, k) @ self.visits for k in range(1, highest + 1)],
             self.resolvent,
         )
-        return jnp.stack(by_phase).sum(1)
+        return jnp.stack(by_phase)
+
+    def length_scale(self) -> Float[Array, ""]:
+        """The levels in which the mass falls by a factor of e or more, from the slowest phase."""
+        totals = self.resolvent.sum(1)
+        climbs = self.resolvent @ (_lag_moment(self.ladder, 1) @ (self.visits @ totals))
+        return (climbs / totals).max() + len(self.ladder)
+
+    def reach(self) -> Float[Array, ""]:
+        """The levels after which the rest of the mass is below rounding."""
+        return len(self.source) - math.log(epsilon(self.source.dtype)) * self.length_scale()
+
+    def split(self, count: int) -> tuple[Float[Array, "count m"], "Tail"]:
+        """The vectors x_0 to x_(count - 1), and the sequence of those after them."""
+        state, readings = self._walk(self._start(), count)
+        return readings[:, 0], self.with_source(state)
 
     def first(self, count: int) -> Float[Array, "count m"]:
         """The vectors x_0 to x_(count - 1)."""
-        return self._walk(self._start(), count)[1][:, 0]
+        return self.split(count)[0]
 
     def at(self, n: Float[Array, " q"], near: bool) -> tuple[Array, Array]:
         """The vectors x_n and x_(n+1) + x_(n+2) + ..., for whole numbers n >= 0.

@@ -61,7 +61,10 @@ class Invertible(Protocol):
     """A pytree with the transforms of some curves, of which the first is a probability."""
 
     is_discrete: ClassVar[bool]
-    curve_count: ClassVar[int]
+
+    @property
+    def curve_count(self) -> int:
+        """The number of curves."""
 
     @property
     def order(self) -> int:

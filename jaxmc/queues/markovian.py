@@ -10,29 +10,19 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxmc.blocks import LowRankDown
 from jaxmc.chains.censoring import Batches, Boundary, censor_infinite, censor_levels, level_vectors
-from jaxmc.chains.chain import bottom_vector, steady
-from jaxmc.chains.qbd import recurrent_g
+from jaxmc.chains.chain import bottom_vector
+from jaxmc.chains.qbd import stable_g
 from jaxmc.chains.skip_free import mg1_tail
-from jaxmc.core.status import Status, first_failure
+from jaxmc.core.status import Status
 from jaxmc.distributions.levels import LevelDistribution
-from jaxmc.equations.attempts import NewtonShamanskii
-from jaxmc.equations.solve import solve_g
 from jaxmc.linalg.inverse import with_diagonal
-from jaxmc.linalg.series import lengthened
 from jaxmc.queues.model import Outcome, Size, mean_waiting
 from jaxmc.queues.sengupta import SenguptaTime
 from jaxmc.queues.servers import Servers, pool, server_phases, with_arrival_phases
 from jaxmc.queues.station import Station, largest_batch
-
-# Factors of more than half the order hold more numbers than the block itself.
-_RANK_RATIO = 2
-# Cyclic reduction cannot use factors, but it keeps more digits of a stiff QBD. Below this many
-# phases the factors would save only milliseconds.
-_LARGE_QBD = 128
 
 
 def solve_single_arrivals(status: Status, queue: Station, _: None) -> Outcome:
@@ -41,7 +31,7 @@ def solve_single_arrivals(status: Status, queue: Station, _: None) -> Outcome:
     servers = pool(queue.service, count)
     boundary, blocks = _level_blocks(D, servers)
     restart, finish = _factors_of_down(D, servers)
-    status, G = _solve_g(status, blocks, restart, finish)
+    status, G = stable_g(status, blocks, finish, restart)
     number = censor_infinite(boundary, blocks, G).law(status)
     assert number.tail is not None
 
@@ -70,7 +60,7 @@ def solve_batch_arrivals(status: Status, queue: Station, _: None) -> Outcome:
     servers = pool(queue.service, count)
     boundary, blocks = _level_blocks(D, servers)
     restart, finish = _factors_of_down(D, servers)
-    status, G = _solve_g(status, blocks, restart, finish)
+    status, G = stable_g(status, blocks, finish, restart)
     tail, lifts = mg1_tail(blocks, G), with_arrival_phases(servers.start, D)
 
     lower, top = dataclasses.replace(boundary, up=lifts), blocks[1] + tail.ladder[0] @ G
@@ -78,7 +68,7 @@ def solve_batch_arrivals(status: Status, queue: Station, _: None) -> Outcome:
     status, pi0 = bottom_vector(status, censored.bottom)
     head, window = level_vectors(pi0, censored.ratios[:-1], lifts[:-1])
     window = window @ lifts[-1]
-    tail = tail.with_source(_first_entries(window[:count], tail.ladder) @ tail.visits)
+    tail = tail.fed_by(window[:count])
     number = LevelDistribution.normalized(status, head, tail, boundary.sizes)
 
     places = jnp.tile(lax.cumsum(D[1:].sum(2), reverse=True), (1, servers.sizes[-1])) / rate
@@ -120,23 +110,3 @@ def _factors_of_down(D: Array, servers: Servers) -> tuple[Array, Array]:
     few = servers.sizes[-2]
     start, finish = servers.start[-1, :few], servers.finish[-1, :, :few]
     return with_arrival_phases(start, D), with_arrival_phases(finish, D)
-
-
-def _solve_g(status: Status, blocks: Array, start: Array, finish: Array) -> tuple[Status, Array]:
-    """G, found on the factors of the block down where their rank is low enough to pay."""
-    rank, m = start.shape
-    is_qbd, is_thin = len(blocks) == 3, _RANK_RATIO * rank <= m
-    if is_qbd and not (is_thin and m >= _LARGE_QBD):
-        return recurrent_g(status, blocks)
-    form = LowRankDown(finish, start, blocks[1:]) if is_thin else blocks
-    solution = solve_g(
-        form, continuous=True, method=NewtonShamanskii(reuse=None) if is_qbd else None
-    )
-    return first_failure(status, steady(solution)), solution.value
-
-
-def _first_entries(window: Float[Array, "n m"], ladder: Array) -> Float[Array, "batch m"]:
-    """The flows from the levels in `window` that first reach levels c, c + 1, ..."""
-    flows = lengthened(window @ ladder, len(ladder) + len(window))
-    below = np.arange(len(window))
-    return flows[np.arange(len(ladder))[:, None] + below, below].sum(1)
