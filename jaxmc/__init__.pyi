@@ -1,4 +1,7 @@
 from .chains.duals import bright_dual, from_dual, ramaswami_dual
+from .chains.events.chain import MarkovChain
+from .chains.events.law import ChainLaw
+from .chains.events.moves import Event
 from .chains.non_skip_free import NonSkipFreeChain
 from .chains.qbd import QBDChain
 from .chains.skip_free import GIM1Chain, MG1Chain
@@ -61,6 +64,7 @@ __all__ = [
     "BMAP",
     "MAP",
     "Between",
+    "ChainLaw",
     "ClosedForm",
     "ConvergenceError",
     "CyclicReduction",
@@ -68,6 +72,7 @@ __all__ = [
     "DiscreteMAP",
     "DiscretePhaseType",
     "Empirical",
+    "Event",
     "Fit",
     "FixedPoint",
     "FluidQueue",
@@ -82,6 +87,7 @@ __all__ = [
     "LowRankUp",
     "MG1Chain",
     "MarkedMAP",
+    "MarkovChain",
     "Minimum",
     "MulticlassQueue",
     "MulticlassResult",

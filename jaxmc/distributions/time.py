@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.pytree import Pytree
+from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status
 from jaxmc.distributions.base import Curves, Distribution, SolvedDistribution
 from jaxmc.distributions.moments import scaled_moments, variance_from_raw
@@ -126,6 +126,52 @@ class DiscreteTime(TimeDistribution):
 
 class FluidLevel(TimeDistribution):
     """The law of the amount in a fluid's buffer. It has the measures of a time."""
+
+
+class PassageTime(TimeDistribution):
+    """The time until a chain meets a condition. If it may never do so, `sf(inf)` is that chance.
+
+    Attributes:
+        lost_mass: The probability of the paths that were not followed to their end.
+        terms: The number of levels on which they were followed.
+
+    Example:
+        >>> def events(s):
+        ...     return {"arrive": jaxmc.Event(2.0, jobs=s.jobs + 1)}
+        >>> time = jaxmc.MarkovChain(events, {"jobs": np.inf}).time_until(lambda s: s.jobs == 3)
+        >>> print(f"{time.mean():.2f} {time.var():.2f}")
+        1.50 0.75
+    """
+
+    lost_mass: Float[Array, ""] | float = 0.0
+    terms: int = static(default=0)
+    # The chances that it ends and that it never does. `_form` is its law if it ends.
+    _chances: Any = (1.0, 0.0)
+    _mean_if_ended: Any = None
+
+    def _if_ended(self) -> TimeDistribution:
+        return TimeDistribution(self.status, self._mean_if_ended, self._form, self._unit)
+
+    def _curves(self, t: Array) -> Curves:
+        (ended, never), (cdf, sf, pdf) = self._chances, self._if_ended()._curves(t)
+        return Curves(ended * cdf, never + ended * sf, ended * pdf)
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        ended, never = self._chances
+        is_endless = (never > 0) & ((q < never) & (q < 1) if upper else q > ended)
+        share = (q - never if upper else q) / jnp.where(ended > 0, ended, 1)
+        share = jnp.where(is_endless, 0.5, jnp.minimum(share, 1))
+        return jnp.where(is_endless, jnp.inf, self._if_ended()._quantile(share, upper))
+
+    def _moments(self, highest: int) -> Array:
+        return (
+            jnp.where(self._chances[1] > 0, jnp.inf, self._if_ended()._moments(highest))
+            .at[0]
+            .set(1)
+        )
+
+    def _var(self) -> Array:
+        return jnp.where(self._chances[1] > 0, jnp.inf, self._if_ended()._var())
 
 
 def time_distribution(

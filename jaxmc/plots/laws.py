@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmc.distributions.base import Distribution
 from jaxmc.distributions.samples import Observed
-from jaxmc.distributions.time import FluidLevel, TimeDistribution
+from jaxmc.distributions.time import FluidLevel, PassageTime, TimeDistribution
 from jaxmc.plots.canvas import (
     DASHES,
     Axes,
@@ -128,9 +128,12 @@ def _kind(law: Any) -> str:
 
 
 def _end(law: Any, probability: float) -> float:
-    """Where the tail has fallen to this probability, or where a simulation's runs out."""
+    """Where the tail of what ends has fallen to this probability, or a simulation's runs out."""
     least = 1 / max(law.samples, 1) if isinstance(law, Observed) else 0
-    return float(law.isf(max(probability, least)))
+    never = float(law.sf(np.inf)) if isinstance(law, PassageTime) else 0.0
+    if never == 1:
+        raise ValueError("this time never ends, so there is nothing to draw")
+    return float(law.isf(never + (1 - never) * max(probability, least)))
 
 
 def _atoms(law: Any, end: float) -> list[str]:

@@ -20,7 +20,7 @@ from jaxmc.queues.level_dependent.padding import WAITING_LINE, pad, unpadded_siz
 from jaxmc.queues.markovian import markovian_size, solve_batch_arrivals, solve_single_arrivals
 from jaxmc.queues.model import Model, Size
 from jaxmc.queues.slotted import slotted_size, solve_slotted, solve_slotted_buffer
-from jaxmc.queues.station import DISCRETE, FEATURES, Station, letter
+from jaxmc.queues.station import DISCRETE, FEATURES, Station, includes, letter
 
 _level_dependent = functools.partial(
     Model, build=solve_level_dependent, size=unpadded_size, truncation=WAITING_LINE, pad=pad
@@ -31,6 +31,8 @@ _slotted = functools.partial(Model, arrivals="DMAP", service="DMAP", size=slotte
 
 _STAFFING = ("servers", "max_servers", "speeds")
 _LIMITS = ("capacity", "patience", "population")
+
+_AS_EVENTS = "All its times are Markovian, so jaxmc.MarkovChain can solve it from its events. "
 
 MODELS: tuple[Model, ...] = (
     _level_dependent("M/M/c", "M", "M", takes=_STAFFING),
@@ -89,9 +91,13 @@ def model_of(queue: Station) -> Model:
     if not (misfits := nearest.misfits(arrivals, service, features)):
         return nearest
     changes = " and ".join(_change(nearest, name, name in features) for name in misfits)
+    laws = [law for law in (queue.arrivals, queue.service, queue.patience) if law is not None]
+    # General patience needs a phase for each who waits, which no few counters hold.
+    is_markovian = all(includes("BMAP", letter(law)) for law in laws)
+    is_markovian &= "general patience" not in features
     raise ValueError(
         f"{queue.model} is not covered by an exact method. The nearest model that is, "
-        f"{nearest.name}, {changes}. Otherwise, {SIMULATE}"
+        f"{nearest.name}, {changes}. {_AS_EVENTS * is_markovian}Otherwise, {SIMULATE}"
     )
 
 

@@ -1,15 +1,17 @@
-"""A model for each row of the table of models, and for classes and fluids.
+"""A model for each row of the table of models, and for classes, fluids and events.
 
 Each is a function of `x`, which scales its arrivals and its services, and of the unit of time. All
 fixed times are multiples of `GRID`, so that atoms and kinks lie at known places.
 """
 
 import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxmc
+from jaxmc import Event
 from jaxmc.queues.table import MODELS
 
 GRID = 0.25
@@ -75,6 +77,35 @@ def fluid(x, unit, *, phases=3, capacity=None, steady=True):
     return jaxmc.FluidQueue(generator, inflow, outflow, capacity and capacity * unit)
 
 
+class FromEvents(NamedTuple):
+    """A server that takes two at a time, and fails. `solve` asks each question of its chain."""
+
+    x: Any
+    unit: Any
+
+    def solve(self):
+        arrivals, service, slow = 0.5 * self.x[0] / self.unit, self.x[1] / self.unit, 1 / self.unit
+
+        def events(s):
+            up = s.down == 0
+            return {
+                "arrive": Event(arrivals, jobs=s.jobs + 1 + s.down),
+                "finish": Event(service, when=up & (s.jobs > 0), jobs=np.maximum(s.jobs - 2, 0)),
+                "fail": Event(slow / 8, when=up, down=1),
+                "mend": Event(slow, when=~up, down=0),
+            }
+
+        chain = jaxmc.MarkovChain(events, {"jobs": np.inf, "down": 1})
+        law = chain.stationary()
+        return {
+            "level": law["jobs"],
+            "phase": law["down"],
+            "level after an event": law.after("arrive")["jobs"],
+            "level at a time": chain.transient(2 * self.unit, terms=48)["jobs"],
+            "passage": chain.time_until(lambda s: s.jobs > 1),
+        }
+
+
 def of(*arguments, build=queue, **options):
     return functools.partial(build, *arguments, **options)
 
@@ -97,6 +128,7 @@ OTHERS = {
     "fluid, two outflows": of(build=fluid, steady=False),
     "fluid, 15 phases": of(build=fluid, phases=15, steady=False),
     "finite fluid": of(build=fluid, capacity=1.5),
+    "events": FromEvents,
     "finite fluid, two outflows": of(build=fluid, capacity=1.5, steady=False),
 }
 EXAMPLES = ROWS | OTHERS
@@ -104,6 +136,8 @@ EXAMPLES = ROWS | OTHERS
 
 def distributions(result):
     """Every distribution of a result, by name."""
+    if isinstance(result, dict):
+        return result
     if isinstance(result, jaxmc.MulticlassResult):
         return {
             f"{name} of class {k}": law

@@ -159,3 +159,35 @@ def test_missing_matplotlib_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plots.tail(Deterministic(1.0))
+
+
+def test_the_diagram_of_a_chain_has_each_state_and_each_move():
+    def events(s):
+        return {
+            "$arrive$": jaxmc.Event(1.0, jobs=s.jobs + 1),
+            "start": jaxmc.Event(1.0, when=(s.jobs > 0) & (s.on == 0), on=1),
+            "finish": jaxmc.Event(1.0, when=s.on == 1, jobs=s.jobs - 1, on=s.jobs > 1),
+            "look": jaxmc.Event(1.0, when=s.jobs == 0),
+        }
+
+    chain = jaxmc.MarkovChain(events, {"on": 1, "jobs": np.inf})
+    ax = plots.transitions(chain, 2)
+    ring, states = (points.get_offsets().tolist() for points in ax.collections)
+    assert (ring, states) == ([[0, 0]], [[0, 0], [1, 0], [1, 1]])
+    arrows = {(*arrow.xyann, *arrow.xy) for arrow in ax.texts}
+    assert arrows == {(0, 0, 1, 0), (1, 0, 1.7, 0), (1, 1, 1.7, 1), (1, 0, 1, 1), (1, 1, 0, 0)}
+    assert legend_of(ax) == [r"\$arrive\$", "start", "finish", "look"]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("jobs", "on")
+    with pytest.raises(ValueError, match="fewer levels="):
+        plots.transitions(chain, 1000)
+
+
+@pytest.mark.slow
+def test_a_time_that_may_never_end_is_drawn_as_far_as_it_does():
+    def events(s):
+        return {"end": jaxmc.Event(0.5, when=s.fate == 0, fate=np.array([[1], [2]]))}
+
+    time = jaxmc.MarkovChain(events, {"fate": 2}).time_until(lambda s: s.fate == 1)
+    t, sf = plots.tail(time, down_to=1e-3).lines[0].get_data()
+    assert np.log(1000) <= t[-1] < 8
+    np.testing.assert_allclose(sf, (1 + np.exp(-t)) / 2, 1e-6)

@@ -30,7 +30,7 @@ def test_a_queue_without_meaning_is_refused(arguments, message):
     [
         ((M, D, 2, 9), "M/D/2/9 is not covered.*MAP/PH/c/K, needs service of the kind PH"),
         ((D, D), "D/D/1 is not covered"),
-        ((M, MAP, 2), "M/MAP/2 is not covered"),
+        ((M, MAP, 2), "M/MAP/2 is not covered.*MarkovChain can solve it"),
         ((MAP, erlang(10, 1.0), 20), "20,030,010 phases, past the limit of 2,000"),
         ((M, M, 1, 10**12), "past the limit"),
         ((M, M, 10**12), "past the limit"),
