@@ -56,6 +56,7 @@ nav:
       - files.md
       - cli.md
   - Chains:
+      - events.md
       - equations.md
       - chains.md
       - migrating.md

@@ -11,6 +11,7 @@ import jax
 from benchmarks import (
     classes,
     costs,
+    events,
     first_answers,
     fluids,
     laws,
@@ -42,6 +43,7 @@ PARTS = {
     "classes": classes.against_butools,
     "fluids": fluids.against_butools,
     "skips": skips.against_line,
+    "events": events.from_events,
     "reading": reading.long_log,
     "plan": planning.plans,
     "sweep": sweeps.many_chains,

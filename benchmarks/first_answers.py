@@ -40,12 +40,12 @@ def first_answers(settings: Settings) -> None:
         "The README's example": readme,
         "The same with 3 servers and 3 stages": larger,
     }
-    _time("First answers", scripts, settings)
+    time_scripts("First answers", scripts, settings)
 
 
 def first_answers_of_models(settings: Settings) -> None:
     """Each family of models."""
-    _time("First answers of each model", scripts_of_models(), settings)
+    time_scripts("First answers of each model", scripts_of_models(), settings)
 
 
 def scripts_of_models() -> dict[str, str]:
@@ -54,7 +54,7 @@ def scripts_of_models() -> dict[str, str]:
     return {label: text for module in modules for label, text in module.FIRST_ANSWERS.items()}
 
 
-def _time(title: str, scripts: dict[str, str], settings: Settings) -> None:
+def time_scripts(title: str, scripts: dict[str, str], settings: Settings) -> None:
     """Each script takes turns with the baseline, so that a slow spell of the machine hits both."""
     table(title, "A fresh process", "Seconds", "Baselines", "Programs", "Operations")
     baselines = [run(BASELINE).seconds]
