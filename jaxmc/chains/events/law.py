@@ -35,7 +35,7 @@ from jaxmc.distributions.tail import Tail
 _FEWEST_LEVELS, _USUAL_LEVELS, _MOST_STATES = 64, 2**13, 2**22
 # A quarter more levels than reach rounding leave a mass that is ten thousand times smaller.
 _MARGIN = 1.25
-# Past those, a function is sampled at levels that are this factor apart.
+# Past the listed levels, a function is sampled at levels that are this factor apart.
 _SPACING = 1.1
 
 
@@ -272,14 +272,11 @@ class ChainLaw(Summary):
 
     def _listing(self, levels: int) -> tuple[dict[str, Integers], Array, Array]:
         """The variables in the states that hold mass, their masses, and what those leave out."""
-        law = (
-            self if self._masses.tail is None else self._with_listed(self._levels_with_mass(levels))
-        )
-        return (
-            law._support.space.values(law._support.states),
-            law._masses.listed,
-            _mass_of_tail(law._masses, law._support.tail_phases),
-        )
+        has_tail = self._masses.tail is not None
+        law = self._with_listed(self._levels_with_mass(levels)) if has_tail else self
+        support, masses = law._support, law._masses
+        rest = _mass_of_tail(masses, support.tail_phases)
+        return support.space.values(support.states), masses.listed, rest
 
 
 @_for_each_law
@@ -427,6 +424,6 @@ def _expect(masses: Masses, terms: _Summands, phases: Array) -> tuple[Array, Arr
         error = masses.in_tail(masses.tail.total(), phases).sum() * jnp.exp(logs).sum(-1)
         # Masses that underflow must not hide a sum that goes on growing.
         is_faint = weights < float(jnp.finfo(mean.dtype).tiny) / epsilon(mean.dtype)
-        error += abs(summands * is_faint).sum(-1)
+        error += abs(summands * (is_faint & (abs(values) > 1 / epsilon(mean.dtype)))).sum(-1)
     is_settled = lax.stop_gradient(~(error > sum_tolerance(mean.dtype) * scale) & ~jnp.isnan(mean))
     return nan_unless(masses.status.ok & is_settled, mean), is_settled | ~masses.status.ok

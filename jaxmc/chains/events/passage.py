@@ -36,12 +36,7 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon, namespace, sum_tolerance
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import MAX_ENTRIES
-from jaxmc.core.status import (
-    Status,
-    first_failure,
-    is_traced,
-    nan_unless,
-)
+from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
 from jaxmc.distributions.time import PassageTime
 
 # The states above the probe in which the condition is sought, and so many at once.
@@ -83,8 +78,10 @@ def _attempt(
     ending = beyond[_where_it_holds(condition, space, beyond)]
     climbs = len(ending) < len(beyond)
     later = _next_holding(condition, probe, holds, levels) if climbs else math.inf
-    hopeful = _may_end(probe, holds, min(2 * levels, probe.consecutive), is_open=later < math.inf)
-    hopeful = hopeful[:size] if climbs else _leading_to(found, holds[:size], ending)
+    if climbs:
+        hopeful = _may_end(probe, holds, levels, later)
+    else:
+        hopeful = _leading_to(found, holds[:size], ending)
     kept = reached & (hopeful & ~holds[:size]).reshape(reached.shape)
 
     moves, ways = dynamics.moves(levels), np.where(holds[:size], ENDED, NEVER)
@@ -130,15 +127,23 @@ def _where_it_holds(condition: Any, space: StateSpace, states: Integers) -> Mask
     return np.broadcast_to(holds, states.shape)
 
 
-def _may_end(probe: Moves, holds: Mask, levels: int, *, is_open: bool) -> Mask:
-    """The states on the first `levels` that lead to the condition.
+def _may_end(probe: Moves, holds: Mask, levels: int, later: float) -> Mask:
+    """The states on the first `levels` that may lead to the condition, which next holds `later`.
 
-    Leading past those levels is enough if the condition `is_open` there, or other moves follow.
+    Where all the higher levels are alike, as many again stand for them, joined in a ring. That has
+    every path of the true chain. Where they are not, any path that leaves those may end.
     """
-    size = levels * probe.space.width
-    moves = probe.transitions(np.ones((levels, probe.space.width), bool))
-    is_open = is_open or bool(probe.other_structure(levels - 1)[levels:].any())
-    return _leading_to(moves, holds[:size], moves.targets[(moves.targets >= size) & is_open])
+    top, width = min(2 * levels, probe.consecutive), probe.space.width
+    size, end, by_level = levels * width, top * width, holds.reshape(-1, width)
+    moves = probe.transitions(np.ones((top, width), bool))
+    beyond = moves.targets[moves.targets >= end]
+    is_other = probe.other_structure(top - 1) | (by_level != by_level[top - 1]).any(1)
+    if len(beyond) and not is_other[levels:].any() and not top <= later < math.inf:
+        passes = (moves.targets >= end) | ((moves.sources >= size) & (moves.targets < size))
+        ring = moves.select(passes)
+        ring = ring._replace(targets=size + (ring.targets - size) % (end - size))
+        moves, beyond = Transitions(*map(np.append, moves, ring)), beyond[:0]
+    return _leading_to(moves, holds[:end], beyond)[:size]
 
 
 def _leading_to(moves: Transitions, holds: Mask, beyond: Integers) -> Mask:

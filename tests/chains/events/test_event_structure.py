@@ -158,7 +158,7 @@ def test_functions_that_are_no_polynomials():
     law = birth_death(0.5, 1.0).stationary()
     assert_allclose(law.expect(lambda s: 1.5**s.jobs), 2)
     assert_allclose(law.expect(lambda s: s.jobs % 2), 1 / 3)
-    assert_allclose(law.expect(lambda s: s.jobs > 200), 0.5**201)
+    assert_allclose(law.expect(lambda s: s.jobs > 980), 0.5**981)
     assert_allclose(jax.grad(lambda z: law.expect(lambda s: z**s.jobs))(1.0), 1)
     with pytest.raises(ValueError, match="infinite"):
         law.expect(lambda s: 2.0**s.jobs)

@@ -100,6 +100,28 @@ def test_a_condition_that_holds_only_high_up():
 
 
 @slow
+def test_a_fate_that_is_sealed_while_the_queue_goes_on():
+    def events(s):
+        return {
+            "arrive": Event(0.5, jobs=s.jobs + 1),
+            "finish": Event(1.0, when=s.jobs > 0, jobs=s.jobs - 1),
+            "seal": Event(np.array([[1], [3]]), when=s.fate == 0, fate=np.array([[1], [2]])),
+        }
+
+    time = MarkovChain(events, {"jobs": inf, "fate": 2}).time_until(lambda s: s.fate == 1)
+    assert_allclose(time.sf(np.array([0.5, inf])), [0.75 + 0.25 * np.exp(-2), 0.75])
+
+
+@slow
+def test_a_condition_that_takes_a_long_climb():
+    def events(s):
+        return {"arrive": Event(1.0, jobs=s.jobs + 1, count=np.minimum(s.count + 1, 200))}
+
+    chain = MarkovChain(events, {"jobs": inf, "count": 200})
+    assert_allclose(chain.time_until(lambda s: s.count == 200).mean(), 200)
+
+
+@slow
 def test_a_rare_event():
     time = birth_death(0.5, 1.0).time_until(lambda s: s.jobs == 40)
     mean = 4 * (2.0**40 - 1) - 80
