@@ -92,6 +92,11 @@ def namespace(*arrays: Any) -> Any:
     return jnp if is_traced(arrays) else np
 
 
+def is_infinite(value: Any) -> bool:
+    """Whether `value` is a concrete positive infinity."""
+    return not is_traced(value) and np.ndim(value) == 0 and bool(value == np.inf)
+
+
 def whole_number(name: str, value: Any, least: int) -> int:
     """A count that sets the shape of an array, and so cannot be traced. 3.0 counts as 3."""
     is_float = not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.core import checks
-from jaxmc.core.arrays import as_real, whole_number
+from jaxmc.core.arrays import as_real, is_infinite, whole_number
 from jaxmc.core.status import is_traced
 from jaxmc.processes.law import Law
 from jaxmc.queues.result import QueueResult
@@ -58,7 +58,7 @@ class Queue(Station):
             max_servers = whole_number("max_servers", max_servers, 1)
         number = _server_count(servers, max_servers)
         traced = is_traced(number)
-        if capacity is None or _is_infinite(capacity):
+        if capacity is None or is_infinite(capacity):
             capacity = None
         elif not traced and number == np.inf:
             raise ValueError(
@@ -100,11 +100,6 @@ class Queue(Station):
         return solve(self, terms)
 
 
-def _is_infinite(value: Any) -> bool:
-    """Whether `value` is a concrete positive infinity."""
-    return not is_traced(value) and np.ndim(value) == 0 and bool(value == np.inf)
-
-
 def _require_processes(arrivals: Any, service: Any, patience: Any) -> None:
     """Each is of a kind that suits its role, and all run on one kind of clock."""
     given = {"arrivals": arrivals, "service": service}
@@ -139,7 +134,7 @@ def _server_count(servers: Any, max_servers: int | None) -> Any:
         servers = as_real(servers, "servers")
         checks.require_shape("servers", servers, (), "one number (use jax.vmap for several)")
         return servers
-    servers = np.inf if _is_infinite(servers) else whole_number("servers", servers, 1)
+    servers = np.inf if is_infinite(servers) else whole_number("servers", servers, 1)
     if max_servers is not None and servers > max_servers:
         raise ValueError(f"servers is {servers}, past max_servers={max_servers}; raise that bound")
     return servers

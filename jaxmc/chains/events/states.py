@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxmc.core.arrays import kernel_settings, whole_number
+from jaxmc.core.arrays import is_infinite, kernel_settings, whole_number
 from jaxmc.core.limits import require_at_most
 from jaxmc.core.status import is_traced
 
@@ -68,7 +68,7 @@ class StateSpace:
                     f"{name!r} cannot name a variable: a name is text that does not begin with _, "
                     "and rate and when are taken by Event"
                 )
-        endless = [name for name, bound in variables.items() if _is_infinite(bound)]
+        endless = [name for name, bound in variables.items() if is_infinite(bound)]
         if len(endless) > 1:
             raise ValueError(
                 f"{listed(endless)} are unbounded, but only one variable may be; give the others a "
@@ -149,10 +149,6 @@ class StateSpace:
             raise ValueError(
                 f"{user} has the unknown variable {name!r}; this chain has {listed(self.names)}"
             )
-
-
-def _is_infinite(bound: Any) -> bool:
-    return not is_traced(bound) and np.ndim(bound) == 0 and bool(bound == math.inf)
 
 
 def listed(names: Any) -> str:

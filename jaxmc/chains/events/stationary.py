@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxmc.chains.censoring import level_vectors
 from jaxmc.chains.chain import bottom_vector, steady
 from jaxmc.chains.events.law import ChainLaw, Masses, Support
-from jaxmc.chains.events.moves import Dynamics, Transitions
+from jaxmc.chains.events.moves import Dynamics
 from jaxmc.chains.events.structure import (
     Listing,
     Structure,
@@ -281,7 +281,7 @@ def _attempt(
     support = Support(
         space,
         events=tuple(moves.events),
-        moves=Transitions(*found),
+        moves=found,
         frozen=length,
         is_bounded=length is None,
         states=states[~in_tail],
