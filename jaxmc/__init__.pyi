@@ -25,10 +25,12 @@ from .equations import (
 from .files import Log, load_model, read_blocks, read_log, read_trace, save_model
 from .fitting import Fit, fit_map, fit_phase_type, log_likelihood
 from .optimize.constraints import Between, Positive, Simplex
+from .optimize.inverse import solve_for
 from .optimize.minimize import Minimum, minimize
 from .planning.plan import Plan, plan
 from .planning.servers import required_servers
 from .planning.service_rate import required_service_rate
+from .planning.staffing import required_schedule
 from .processes import (
     BMAP,
     MAP,
@@ -53,6 +55,8 @@ from .processes.marked import MarkedMAP
 from .queues import Queue, QueueResult
 from .queues.fluid.queue import FluidQueue, FluidResult
 from .queues.multiclass.queue import MulticlassQueue, MulticlassResult
+from .queues.time_varying.queue import TimeVaryingQueue
+from .queues.time_varying.solving import TimeVaryingResult
 from .simulation.replay import Replay, replay
 from .simulation.result import Simulation
 from .simulation.simulate import simulate
@@ -105,6 +109,8 @@ __all__ = [
     "Solution",
     "Status",
     "TimeDistribution",
+    "TimeVaryingQueue",
+    "TimeVaryingResult",
     "Uniform",
     "UnstableError",
     "Weibull",
@@ -129,10 +135,12 @@ __all__ = [
     "read_trace",
     "renewal",
     "replay",
+    "required_schedule",
     "required_servers",
     "required_service_rate",
     "save_model",
     "simulate",
+    "solve_for",
     "solve_g",
     "solve_history",
     "solve_r",

@@ -1,6 +1,7 @@
 """Users' input as real floating-point arrays, and the tolerances that follow their dtype."""
 
 import functools
+import math
 import operator
 import warnings
 from collections.abc import Callable
@@ -24,6 +25,11 @@ _HIGHEST_ORDER = 170
 def epsilon(dtype: DTypeLike) -> float:
     """The spacing of `dtype` at 1."""
     return float(jnp.finfo(dtype).eps)
+
+
+def rounding_depth(dtype: DTypeLike) -> float:
+    """The d at which exp(-d) is lost in the rounding of 1."""
+    return -math.log(epsilon(dtype))
 
 
 def negligible(dtype: DTypeLike) -> float:

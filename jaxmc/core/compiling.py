@@ -1,5 +1,6 @@
 """Compiling for a plain call, where the user is waiting for the compiler."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -86,6 +87,19 @@ def in_two_stages(solve: Callable[[Any], Result], model: Any) -> Result:
 def is_first_stage() -> bool:
     """Whether the program that is being traced may leave out the rescue."""
     return bool(_first_stage.value)
+
+
+_forward_only = jax.make_user_context(default_value=False)
+
+
+def forward_only() -> contextlib.AbstractContextManager[Any]:
+    """For a kernel that takes no gradient itself. In a plain call, nobody else can take one."""
+    return _forward_only(is_plain_call())
+
+
+def is_forward_only() -> bool:
+    """Whether the program that is being traced may have loops that reverse mode cannot follow."""
+    return bool(_forward_only.value)
 
 
 def has_values(tree: Any) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import checks
 from jaxmc.core.arrays import as_orders, as_real
-from jaxmc.core.compiling import has_values
+from jaxmc.core.compiling import forward_only, has_values
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, holds_numbers, is_traced, known, nan_unless
@@ -49,7 +49,8 @@ def measure(method: Method) -> Method:
         attempts = law._attempts()
         can_retry = attempts is not None and has_values((law, arrays))
         for attempt in attempts if attempts is not None and can_retry else [law]:
-            answer = compiled(attempt, *arrays, options=tuple(options.items()))
+            with forward_only():
+                answer = compiled(attempt, *arrays, options=tuple(options.items()))
             if not _is_unexplained_nan(known(answer) if can_retry else answer, law, arrays):
                 return answer
         if is_traced(answer):
@@ -185,7 +186,7 @@ class Distribution(Pytree):
         tails = levels if upper else 1 - levels
         if finest and (unresolved := (tails > 0) & (tails < finest)).any():
             raise ValueError(
-                f"this law is found by inverting its transform, which cannot resolve a tail of "
+                f"this law is found by an inversion or a quadrature that cannot resolve a tail of "
                 f"{tails[unresolved][0]:.3g}; ask for one of {finest:.0e} or more"
                 f"{cure_for_precision(self.dtype)}"
             )

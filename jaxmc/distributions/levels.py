@@ -95,6 +95,9 @@ class LevelDistribution(CountDistribution):
 
     @measure
     def _levels(self, *, count: int) -> Array:
+        return self._first_levels(count)
+
+    def _first_levels(self, count: int) -> Array:
         width = max(self.sizes[1:] or self.sizes)
         head = _with_width(self.head[1 : count + 1], width)
         if self.tail is None:

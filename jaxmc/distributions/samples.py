@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import as_orders, epsilon
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status
+from jaxmc.core.summary import show
 
 Estimate = Float[np.ndarray, "..."]
 
@@ -157,6 +159,26 @@ class Observed(Pytree):
         order = np.argsort(self.values)
         mass = np.append(0, np.cumsum(self.weights[order]))
         return self.values[order], mass / mass[-1]
+
+
+def _by_interval(name: str) -> Callable[..., Estimate]:
+    def stacked(self: "ObservedByInterval", *args: Any, **kwargs: Any) -> Estimate:
+        return np.stack([getattr(law, name)(*args, **kwargs) for law in self.laws])
+
+    return functools.wraps(getattr(Observed, name))(stacked)
+
+
+class ObservedByInterval(Pytree):
+    """An `Observed` for each interval of a day. Every measure has a first axis for the interval."""
+
+    laws: tuple[Observed, ...]
+
+    mean, var, std, moment = map(_by_interval, ("mean", "var", "std", "moment"))
+    cdf, sf, pmf = map(_by_interval, ("cdf", "sf", "pmf"))
+    ppf, isf, median = map(_by_interval, ("ppf", "isf", "median"))
+
+    def __repr__(self) -> str:
+        return f"ObservedByInterval(mean={show(self.mean())})"
 
 
 def mean_or_nan(law: Observed) -> Any:

@@ -23,7 +23,7 @@ _FORMAT = "jaxmc-model"
 _VERSION = 1
 _LAWS = ("PhaseType", "Deterministic", "Gamma", "LogNormal", "Weibull", "Uniform", "Empirical")
 _PROCESSES = (*_LAWS, "MAP", "BMAP", "MarkedMAP", "DiscreteMAP", "DiscretePhaseType")
-_TYPES = (*_PROCESSES, "Queue", "MulticlassQueue", "FluidQueue")
+_TYPES = (*_PROCESSES, "Queue", "MulticlassQueue", "FluidQueue", "TimeVaryingQueue")
 _DTYPES = ("float64", "float32")
 # JSON has no infinity, and a queue may have that many servers.
 _INFINITY = "inf"

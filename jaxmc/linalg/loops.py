@@ -1,5 +1,6 @@
 """Conditionals and loops that `vmap` and reverse mode handle well."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
+
+from jaxmc.core.compiling import is_forward_only
 
 State = TypeVar("State")
 
@@ -44,10 +47,18 @@ def bounded_while(
     """Apply `step` while any entry of `unfinished` holds, at most prod(bounds) times.
 
     It is a nest of scans that skip their bodies once the work is done, so the idle time and the
-    memory of reverse mode grow with sum(bounds). With no bounds it is one step.
+    memory of reverse mode grow with sum(bounds). With no bounds it is one step. Where no gradient
+    can be taken it is a plain loop, which compiles sooner and is never idle.
     """
     if not bounds:
         return step(state)
+    if is_forward_only():
+        most = math.prod(bounds)
+        return lax.while_loop(
+            lambda counted: (counted[0] < most) & unfinished(counted[1]).any(),
+            lambda counted: (counted[0] + 1, step(counted[1])),
+            (jnp.int32(0), state),
+        )[1]
     inner = jax.checkpoint(
         lambda state: bounded_while(unfinished, step, state, bounds[1:]), prevent_cse=False
     )

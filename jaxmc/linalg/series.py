@@ -161,3 +161,12 @@ def shifted(v: Array, count: int, *, axis: int) -> Array:
     """Entry i is v[i - count] along `axis`, or 0 if there is none."""
     edges = [(count, -count, 0) if i == axis else (0, 0, 0) for i in range(v.ndim)]
     return lax.pad(v, jnp.zeros((), v.dtype), edges)
+
+
+def sums_from_peak(rises: Float[Array, " n"]) -> Float[Array, " n+1"]:
+    """The concave sequence that has these differences, and the greatest value 0.
+
+    It is summed outward from there, so the values near the peak carry no rounding of large terms.
+    """
+    before = lax.cumsum(jnp.where(rises > 0, rises, 0), reverse=True)
+    return jnp.pad(jnp.cumsum(jnp.where(rises > 0, 0, rises)), (1, 0)) - jnp.pad(before, (0, 1))

@@ -11,11 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from jaxmc.core.arrays import epsilon
+from jaxmc.core.arrays import epsilon, negligible, rounding_depth
 from jaxmc.linalg.loops import bounded_while
+from jaxmc.linalg.poisson import count_beyond, log_poisson
 
 State = TypeVar("State")
 Reading = TypeVar("Reading")
@@ -73,6 +75,57 @@ def poisson_mixture(
     first = _PartialMixture(jnp.zeros((), expected.dtype), state, weight=one, mean=mean)
     end = repeat(unfinished, advance, first, sum(leaf.size for leaf in jax.tree.leaves(state)))
     return end.mean, ~unfinished(end)
+
+
+class Transient(NamedTuple):
+    """For each of several times, a reading then, and its integral from time 0 until then."""
+
+    value: Float[Array, "times ..."]
+    integral: Float[Array, "times ..."]
+
+
+class _PartialSums(NamedTuple):
+    steps: Array
+    state: Array
+    total: Array  # of the readings so far
+    found: Transient
+
+
+def transient_with_integral(
+    step: Callable[[Array], Array],
+    state: Array,
+    rate: Array,
+    times: Float[Array, " times"],
+    read: Callable[[Array], Array] = lambda state: state,
+) -> Transient:
+    """Poisson mixtures of a small `state` and of its running sum, or NaN if that takes too long.
+
+    Where a step takes under a microsecond, updating a running mean would take longer. So the
+    readings of a stride are stacked, and one matrix product weighs them for all the times.
+    """
+    dtype, most = state.dtype, most_steps(state.size)
+    expected = rate * times + negligible(dtype)
+    needed = count_beyond(lax.stop_gradient(expected).max(), rounding_depth(dtype))
+    after = np.tril(np.ones((_STRIDE, _STRIDE), dtype), -1)
+
+    def stride(so_far: _PartialSums) -> _PartialSums:
+        state, readings = lax.scan(lambda x, _: (step(x), read(x)), so_far.state, length=_STRIDE)
+        counts = so_far.steps + np.arange(_STRIDE, dtype=dtype)
+        weights = jnp.exp(log_poisson(counts, expected[:, None]))
+        rows = jnp.vstack([weights, weights @ after, jnp.ones_like(counts)])
+        value, within, total = jnp.split(
+            jnp.tensordot(rows, readings, 1), [len(times), 2 * len(times)]
+        )
+        before = jnp.tensordot(weights.sum(1), so_far.total, 0)
+        found = Transient(so_far.found.value + value, so_far.found.integral + (before + within))
+        return _PartialSums(so_far.steps + _STRIDE, state, so_far.total + total[0], found)
+
+    zeros = jnp.zeros((len(times), *read(state).shape), dtype)
+    first = _PartialSums(jnp.zeros((), dtype), state, zeros[0], Transient(zeros, zeros))
+    side = math.isqrt(most // _STRIDE) + 1
+    end = bounded_while(lambda s: (s.steps < needed) & (needed < most), stride, first, (side, side))
+    unit = jnp.where(needed < most, 1, jnp.nan).astype(dtype)
+    return Transient(end.found.value * unit, end.found.integral * (unit / rate))
 
 
 def most_steps(size: int) -> int:

@@ -1,26 +1,25 @@
-"""The root of a rising function that may jump, and may have no value far from its root."""
+"""Searches along a line: for a root, and for the least whole number that will do."""
 
+import bisect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmc.core.arrays import epsilon, namespace, sum_tolerance
 
 # A smooth function takes about ten steps, and closing in on a jump up to three for each bit.
 _MAX_STEPS = 200
-# Trials that may have no value. Each halves the distance to the edge of those that have one.
-_MAX_FAILURES = 8
-# Until some trial has a value, they lie this much further out each time, on alternate sides of 0.
-_OUTWARD_STEP = 1.5
+# While the root is not bracketed, each stride is at least this many times the last.
+_GROWTH = 3
 
 
 class RootSearch(NamedTuple):
-    """Stride out from 0 until the root is bracketed, then close in by false position (Illinois).
+    """Stride out until the root is bracketed, then close in by false position (Illinois).
 
-    The strides suit a function whose slope is about 1.
+    The function rises, with a slope of about 1, and may jump. It has a value at the first trial.
+    Where it has none, the root is sought between that place and the trials that had one.
 
     Attributes:
         x: The next trial, or the root once it is `found`. At a jump that is its upper side.
@@ -28,6 +27,7 @@ class RootSearch(NamedTuple):
         is_undefined: At which of them the function had no value.
         moved: Which of them the last trial replaced.
         miss: The function's last value.
+        is_closed: Whether the ends have met.
     """
 
     x: Any
@@ -37,28 +37,33 @@ class RootSearch(NamedTuple):
     moved: Any
     miss: Any
     steps: Any
-    failures: Any
+    is_closed: Any
     found: Any
 
     @classmethod
     def start(cls, dtype: DTypeLike) -> "RootSearch":
         """The search whose first trial is 0."""
         zero, far = np.zeros((), dtype), np.array([-np.inf, np.inf], dtype)
-        flags = {"is_undefined": np.zeros(2, bool), "moved": np.zeros(2, bool), "found": np.False_}
-        counts = {"steps": np.int32(0), "failures": np.int32(0)}
-        return cls(x=zero, ends=far, values=far, miss=zero, **flags, **counts)
+        sides = {"is_undefined": np.zeros(2, bool), "moved": np.zeros(2, bool)}
+        flags = {"is_closed": np.False_, "found": np.False_}
+        return cls(x=zero, ends=far, values=far, miss=zero, steps=np.int32(0), **sides, **flags)
 
     @property
     def is_running(self) -> Any:
         """Whether to try `x`."""
-        return ~self.found & (self.steps < _MAX_STEPS) & (self.failures < _MAX_FAILURES)
+        return ~self.found & ~self.is_closed & (self.steps < _MAX_STEPS)
 
     def after(self, value: Any) -> "RootSearch":
         """The search once the function has given `value` at `x`, or NaN for none."""
         xp, x = namespace(self, value), self.x
         tol = max(sum_tolerance(x.dtype) / 100, 10 * epsilon(x.dtype))
         failed, is_known = xp.isnan(value), xp.isfinite(self.ends) & ~self.is_undefined
-        # The root is sought between a failure and the trials that had a value.
+        # Only a crossing counts, since a function may come ever closer to 0 and never reach it.
+        width, rise = xp.diff(self.ends)[0], xp.diff(self.values)[0]
+        is_near = (width < 1) & (xp.abs(value) <= tol * xp.minimum(rise / width, 1))
+        is_hit = is_known.all() & (is_near | (value == 0))
+        value = xp.where((value == 0) & ~is_hit, xp.where(is_known[1], tol, -tol), value)
+        value = value.astype(x.dtype)
         side = xp.where(failed, ~is_known & is_known.any(), (xp.arange(2) == 1) == (value > 0))
         # An end that stays twice has its value halved, which pulls the next trial toward it.
         kept = xp.where((side == self.moved).all(), self.values / 2, self.values)
@@ -68,14 +73,14 @@ class RootSearch(NamedTuple):
 
         secant = low - values[0] * (high - low) / (values[1] - values[0])
         inside = xp.where((secant > low) & (secant < high), secant, (low + high) / 2)
-        stride = x - xp.sign(value) * xp.minimum(2 * xp.abs(value), xp.abs(x) + 2)
-        outward = xp.where(x > 0, -x, _OUTWARD_STEP - x)
+        last_stride = xp.where(side & is_known, xp.abs(x - self.ends), 0).sum()
+        stride = xp.minimum(xp.maximum(2 * xp.abs(value), _GROWTH * last_stride), xp.abs(x) + 2)
+        stride += tol * (1 + xp.abs(x))
         # A failure between two values leaves the bracket as it was, so try another point in it.
         inside = xp.where(side.any(), inside, (x + high) / 2)
-        trial = xp.where(xp.isfinite(ends).all(), inside, xp.where(failed, outward, stride))
+        trial = xp.where(xp.isfinite(ends).all(), inside, x - xp.sign(value) * stride)
 
-        is_hit = xp.abs(value) <= tol
-        is_closed = (high - low <= tol * (1 + xp.abs(x))) & ~is_undefined.any()
+        is_closed = high - low <= tol * (1 + xp.abs(x))
         return RootSearch(
             x=xp.where(is_hit, x, xp.where(is_closed, high, trial)),
             ends=ends,
@@ -84,25 +89,23 @@ class RootSearch(NamedTuple):
             moved=side,
             miss=value,
             steps=self.steps + 1,
-            failures=self.failures + failed,
-            found=is_hit | is_closed,
+            is_closed=is_closed,
+            found=is_hit | (is_closed & ~is_undefined.any()),
         )
 
 
-def search_eagerly(function: Callable[[Any], Any], dtype: DTypeLike) -> RootSearch:
-    """Search in Python, so that `function` sees concrete values."""
-    search = RootSearch.start(dtype)
-    while search.is_running:
-        value = np.asarray(function(search.x), dtype)
-        with np.errstate(all="ignore"):
-            search = search.after(value)
-    return search
+def least(holds: Callable[[int], bool], guess: int, *, lowest: int = 1, stride: int = 1) -> int:
+    """The least whole number from `lowest` up that `holds`, given that all above it do too.
 
-
-def search_in_loop(function: Callable[[Any], Any], dtype: DTypeLike) -> RootSearch:
-    """Search in a loop that holds one copy of `function`."""
-    return lax.while_loop(
-        lambda search: search.is_running,
-        lambda search: search.after(function(search.x).astype(dtype)),
-        RootSearch.start(dtype),
-    )
+    Strides that double bracket it, so a good `guess` saves calls, and bisection does the rest.
+    """
+    guess = max(guess, lowest)
+    if holds(guess):
+        high = guess
+        while (low := max(high - stride, lowest - 1)) >= lowest and holds(low):
+            high, stride = low, max(stride, guess - low)
+    else:
+        low = guess
+        while not holds(high := low + stride):
+            low, stride = high, max(stride, high - guess)
+    return bisect.bisect_left(range(high), True, low + 1, key=holds)

@@ -11,21 +11,26 @@ from jaxtyping import Array
 
 from jaxmc.core.arrays import namespace, sum_tolerance, whole_number
 from jaxmc.core.kernels import kernel
-from jaxmc.core.status import ConvergenceError, Status, UnstableError, is_traced
-from jaxmc.planning.service_level import ServiceLevel
+from jaxmc.core.status import ConvergenceError, Status, UnstableError, is_traced, known
+from jaxmc.optimize.root import least
+from jaxmc.planning.erlang import erlang_b_servers
+from jaxmc.planning.service_level import ServiceLevel, checked_share
 from jaxmc.processes.law import Law
 from jaxmc.queues import Queue, QueueResult
-from jaxmc.queues.station import letter
+from jaxmc.queues.station import includes, letter
 
 # Under a trace every probe costs as much as the bound, and this one takes about a millisecond.
 _TRACED_BOUND = 1024
+# Erlang's recursion takes a step for each server, and float32 counts exactly up to this.
+_MOST_LINES = 2**24
 
 
 def required_servers(
     arrivals: Law,
     service: Law,
-    target: ArrayLike,
+    target: ArrayLike | None = None,
     *,
+    loss: ArrayLike | None = None,
     q: ArrayLike = 0.99,
     patience: Law | None = None,
     include_service: bool = False,
@@ -33,13 +38,15 @@ def required_servers(
 ) -> Any:
     """The least number of servers at which a share `q` of arrivals starts service within `target`.
 
-    One who abandons has missed the target. The answer is an `int`, and has no derivative. Under
-    `jit` or `vmap` it is a whole float, or NaN if the input is bad or no number was found.
+    One who abandons has missed the target. With `loss` in place of `target`, there is no waiting
+    room. The answer is an `int`, and has no derivative. Under `jit` or `vmap` it is a whole float,
+    or NaN if the input is bad or no number was found.
 
     Args:
         arrivals: As for `Queue`.
         service: As for `Queue`.
         target: A time. With 0, the share `q` is to be served at once.
+        loss: The share of arrivals that may find every server busy, and be lost.
         q: The share of all arrivals that must meet the target.
         patience: As for `Queue`.
         include_service: Whether service must end within the target, and not just start.
@@ -49,10 +56,20 @@ def required_servers(
     Example:
         >>> jaxmc.required_servers(jaxmc.poisson(140 / 30), jaxmc.exponential(0.25), 1 / 3, q=0.8)
         23
+        >>> jaxmc.required_servers(jaxmc.poisson(6.0), jaxmc.Deterministic(4.0), loss=0.05)
+        30
     """
     queue = Queue(arrivals, service, patience=patience)
     if max_servers is not None:
         max_servers = whole_number("max_servers", max_servers, 1)
+    if loss is not None:
+        if target is not None or patience is not None or include_service:
+            raise ValueError(
+                "with loss= nobody waits, so leave out target, patience and include_service"
+            )
+        return _count_for_loss(queue, checked_share("loss", loss), max_servers)
+    if target is None:
+        raise ValueError("pass a target for the wait, or loss= for a system with no waiting room")
     goal = ServiceLevel.checked(target, q, include_service=include_service)
     # Under `grad` alone, the values are there to be read.
     if is_traced((queue, goal)):
@@ -150,6 +167,38 @@ def _count(
     if search.enough == np.inf:
         raise ValueError(f"max_servers={bound} is too few to meet the target; raise it")
     return int(search.enough)
+
+
+def _count_for_loss(queue: Queue, loss: Any, bound: int | None) -> Any:
+    """Erlang B holds for Poisson arrivals and any law of service. Other queues are solved."""
+    queue, loss = lax.stop_gradient((queue, loss)) if is_traced((queue, loss)) else (queue, loss)
+    offered, _ = _limits(queue, loss, include_service=False)
+    values, most = known((offered, loss)), min(bound or _MOST_LINES, _MOST_LINES)
+    if values is not None and not np.isfinite(offered):
+        raise ValueError(f"no number of servers can be found. {Status.INVALID_PROCESS}")
+
+    def is_enough(servers: int) -> bool:
+        if servers > most:
+            return True
+        trial = Queue(queue.arrivals, queue.service, servers, capacity=servers)
+        try:
+            return bool(trial.solve().loss_probability <= loss)
+        except ValueError as error:
+            raise _search_failure(error, trial) from None
+
+    if letter(queue.arrivals) == "M" and includes("G", letter(queue.service)):
+        count: Any = erlang_b_servers(offered, loss, most)
+        if values is None:
+            return count
+    elif values is None:
+        raise ValueError("under jit or vmap, loss= needs Poisson arrivals and a law of service")
+    else:
+        # A server carries less than one Erlang.
+        fewest = int(float(offered) * (1 - float(loss))) + 1
+        count = least(is_enough, fewest, lowest=fewest)
+    if not float(count) <= most:
+        raise ValueError(f"max_servers={most} is too few to meet the target; raise it")
+    return int(count)
 
 
 def _search_failure(error: ValueError, trial: Queue) -> ValueError:

@@ -33,6 +33,12 @@ class ServiceLevel(NamedTuple):
         return nan_unless(is_valid, cls(time, late))
 
 
-def _share_rule(name: str, share: Any) -> checks.Rule:
-    demand = "it must lie strictly between 0 and 1: write the 99th percentile as 0.99"
+def checked_share(name: str, share: ArrayLike) -> Any:
+    """One number strictly between 0 and 1. If it is traced and is not, it turns to NaN."""
+    share = checks.scalar(name, share, lambda name, x: _share_rule(name, x, "5% as 0.05"))
+    return nan_unless((share > 0) & (share < 1), share) if is_traced(share) else share
+
+
+def _share_rule(name: str, share: Any, example: str = "the 99th percentile as 0.99") -> checks.Rule:
+    demand = f"it must lie strictly between 0 and 1: write {example}"
     return checks.entry_rule(name, share, (share > 0) & (share < 1), demand)

@@ -15,7 +15,7 @@ from jaxmc.core.implicit import implicit_root
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import ConvergenceError, Status, is_traced, nan_unless
-from jaxmc.optimize.root import RootSearch, search_eagerly, search_in_loop
+from jaxmc.optimize.inverse import Inversion, locate, locate_in_loop
 from jaxmc.planning.service_level import ServiceLevel
 from jaxmc.processes import exponential
 from jaxmc.processes.discrete import DiscretePhaseType, SlotLaw
@@ -37,7 +37,8 @@ def required_service_rate(
 ) -> Float[Array, ""]:
     """The least rate of each server at which the `q` quantile of the wait is at most `target`.
 
-    It solves P(wait > target) = 1 - q, and is differentiated implicitly.
+    It solves P(wait > target) = 1 - q by the search of `solve_for`, and is differentiated
+    implicitly.
 
     Args:
         arrivals: As for `Queue`.
@@ -86,10 +87,12 @@ def required_service_rate(
     rates = jax.device_get(rates)
     if np.isnan(rates.saturating):
         raise ValueError(f"no service rate can be found. {Status.INVALID_PROCESS}")
+    if rates.spread == rates.saturating == 0:
+        return _traced_rate(goal) if is_traced(goal) else jax.device_put(rates.saturating)
     search, terms = _search(known, rates)
     if is_traced(goal):
         return _differentiable_rate(dataclasses.replace(goal, terms=terms), search)
-    return jax.device_put(rates.at(search.x))
+    return jax.device_put(rates.at(search.at(1)))
 
 
 class _RateGoal(Pytree):
@@ -111,15 +114,15 @@ class _RateGoal(Pytree):
         return (result.sojourn if self.include_service else result.wait).sf(self.target)
 
     def surplus(self, result: QueueResult) -> Any:
-        """How far the goal is passed. An exponential tail makes this nearly x plus a constant."""
+        """1 where the goal is just met. An exponential tail makes it nearly proportional to x."""
         share = self.late_share(result)
         xp = namespace(share, self.late)
         with np.errstate(divide="ignore"):
-            return xp.log(xp.log(xp.clip(xp.asarray(share), 0, 1)) / xp.log(xp.asarray(self.late)))
+            return xp.log(xp.clip(xp.asarray(share), 0, 1)) / xp.log(xp.asarray(self.late))
 
 
 class _StableRates(Pytree):
-    """The stable rates, as a rising function of any real x: usually x = log(1 / load - 1).
+    """The stable rates, as a rising function of any x > 0: usually x = 1 / load - 1.
 
     Service in slots is at its fastest when some phase is left in every slot, so it `is_bounded`.
     """
@@ -129,10 +132,7 @@ class _StableRates(Pytree):
     is_bounded: bool = static()
 
     def at(self, x: Any) -> Any:
-        xp = namespace(self, x)
-        with np.errstate(over="ignore"):
-            share = 1 / (1 + xp.exp(-x)) if self.is_bounded else xp.exp(x)
-        return self.saturating + self.spread * share
+        return self.saturating + self.spread * (1 / (1 + 1 / x) if self.is_bounded else x)
 
 
 @kernel
@@ -148,47 +148,43 @@ def _rates(goal: _RateGoal) -> _StableRates:
     return _StableRates(saturating, spread.astype(saturating.dtype), is_bounded)
 
 
-def _search(goal: _RateGoal, rates: _StableRates) -> tuple[RootSearch, int | None]:
+def _search(goal: _RateGoal, rates: _StableRates) -> tuple[Inversion, int | None]:
     """The root, by plain calls of `Queue.solve`, and the length of the series near it."""
-    terms, errors = goal.terms, []
+    terms, one = goal.terms, np.ones((), rates.spread.dtype)
 
     def surplus(x: Any) -> Any:
         nonlocal terms
-        if rates.spread == rates.saturating == 0:
-            return 0
-        try:
-            result = goal.solve(rates.at(x))
-        except ValueError as error:
-            errors.append(error)
-            return np.nan
+        result = goal.solve(rates.at(x))
         terms = result.terms
         return goal.surplus(result)
 
-    search = search_eagerly(surplus, rates.spread.dtype)
-    if not search.found:
+    search, errors = locate(surplus, target=one, start=one)
+    assert search is not None
+    if not search.root.found:
         raise _failure(goal, rates, search, errors)
     return search, terms
 
 
 def _failure(
-    goal: _RateGoal, rates: _StableRates, search: RootSearch, errors: list[ValueError]
+    goal: _RateGoal, rates: _StableRates, search: Inversion, errors: list[ValueError]
 ) -> ValueError:
     """Why the search failed. `errors` are those of the trials that could not be solved."""
     errors = [type(e)(str(e).replace("to solve()", "to required_service_rate()")) for e in errors]
     opening = f"no service rate was found for a target of {float(goal.target):g}"
-    if errors and len(errors) == search.steps and rates.spread > 0:
+    if errors and np.isnan(search.at_anchor) and rates.spread > 0:
         return type(errors[0])(f"{opening}: at every rate that the search tried, {errors[0]}")
-    if rates.is_bounded and not (search.values[1] < np.inf and search.ends[1] < np.inf):
+    root = search.root
+    if rates.is_bounded and not (root.values[1] < np.inf and root.ends[1] < np.inf):
         return ValueError(
             f"{opening}: service in slots of this shape has a rate of at most "
             f"{float(rates.at(np.inf)):g}, which is too slow; relax the target"
         )
-    if abs(search.x) > -np.log(epsilon(search.x.dtype)) / 2:
+    if abs(root.x) > -np.log(epsilon(root.x.dtype)) / 2:
         return ConvergenceError(
             f"{opening}: the load that it asks for is within rounding of 0 or 1. The mean "
             f"interval is {float(goal.arrivals.mean()):g}; is the target in the same unit?"
         )
-    place = f"{opening}: near the rate {float(rates.at(search.x)):.3g}, where the search led,"
+    place = f"{opening}: near the rate {float(rates.at(search.at(1))):.3g}, where the search led,"
     if not errors:
         return ConvergenceError(f"{place} the tail of the distribution could not be computed")
     return type(errors[-1])(f"{place} {errors[-1]}")
@@ -201,22 +197,23 @@ def _traced_rate(goal: _RateGoal) -> Array:
 
     def surplus(x: Array) -> Array:
         is_idle = (rates.spread == 0) & (rates.saturating == 0) & ~jnp.isnan(known.late)
-        return jnp.where(is_idle, 0, known.surplus(known.solve(rates.at(x))))
+        return jnp.where(is_idle, x, known.surplus(known.solve(rates.at(x))))
 
-    return _differentiable_rate(goal, search_in_loop(surplus, rates.spread.dtype))
+    one = jnp.ones_like(rates.spread)
+    return _differentiable_rate(goal, locate_in_loop(surplus, one, one, one.dtype))
 
 
 @kernel
-def _differentiable_rate(goal: _RateGoal, search: RootSearch) -> Array:
+def _differentiable_rate(goal: _RateGoal, search: Inversion) -> Array:
     """The rate that `search` found, with the derivatives of the equation that it solves.
 
     A service time with atoms gives the wait or the sojourn atoms at multiples of 1 / rate. If the
     target is met as one of them passes it, what stays fixed is rate times target.
     """
-    rate = _rates(lax.stop_gradient(goal)).at(search.x)
+    rate = _rates(lax.stop_gradient(goal)).at(search.at(1))
     has_atoms = not isinstance(goal.service, Continuous | SlotLaw)
-    is_jump = has_atoms & (jnp.abs(search.miss) > epsilon(rate.dtype) ** (1 / 3))
-    return nan_unless(search.found, implicit_root(_residual, rate, (goal, is_jump)))
+    is_jump = has_atoms & ~search.is_exact
+    return nan_unless(search.root.found, implicit_root(_residual, rate, (goal, is_jump)))
 
 
 def _residual(given: tuple[_RateGoal, Array], rate: Array) -> Array:

@@ -17,15 +17,12 @@ from jaxtyping import Array, Complex, Float
 
 from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon
+from jaxmc.linalg.poisson import log_fall, log_peak
 from jaxmc.processes.law import Law
 
 # Poisson probabilities that are computed at once. This bounds the memory to some 100 MB.
 _AT_ONCE = 2**20
 
-
-# Stirling's series for log n!, in powers of 1 / n^2. From n = 12 the next term is below 1e-16.
-_STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_LARGE = 12
 # The trapezoid rule over u = exp(w - exp(-w)), which spans 1e-19 to 50. This step gives 15 digits
 # for integrands that fall like exp(-u) or exp(-u^2 / 2).
 _STEP = 0.08
@@ -131,30 +128,6 @@ def in_chunks(times: Array, weights: Array, most: int) -> tuple[Array, Array]:
     rows = -(-len(times) // most)
     filling = (0, -len(times) % rows)
     return jnp.pad(times, filling).reshape(rows, -1), jnp.pad(weights, filling).reshape(rows, -1)
-
-
-def log_peak(n: Array) -> Array:
-    """log(n^n exp(-n) / n!), for real n >= 0."""
-    small, large = jnp.where((n > 0) & (n < _LARGE), n, 1), jnp.where(n < _LARGE, _LARGE, n)
-    series: Array | float = 0.0
-    for coefficient in _STIRLING:
-        series = series / large**2 + coefficient
-    stirling = -jnp.log(2 * math.pi * large) / 2 - series / large
-    direct = small * jnp.log(small) - small - lax.lgamma(small + 1)
-    return jnp.where(n < _LARGE, jnp.where(n > 0, direct, 0), stirling)
-
-
-def log_fall(n: Array, x: Array) -> Array:
-    """log(x^n exp(-x)) less its greatest value, which is at x = n. No large terms cancel."""
-    size = jnp.where(n > 0, n, 1)
-    near = abs(x - n) < size / 2
-    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, (x - n) / size, 0)), jnp.log(x / size))
-    return n * log_ratio - (x - n)
-
-
-def log_poisson(n: Array, x: Array) -> Array:
-    """log(x^n exp(-x) / n!), for real n >= 0 and x > 0."""
-    return log_peak(n) + log_fall(n, x)
 
 
 def log_normal_tail(z: Array) -> Array:

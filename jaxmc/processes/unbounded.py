@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxmc.core import checks
 from jaxmc.distributions.base import Curves
 from jaxmc.distributions.mixture import MixedTime, Mixture
+from jaxmc.linalg.poisson import log_poisson
 from jaxmc.processes.general import (
     HALF_LINE_NODES,
     HALF_LINE_WEIGHTS,
@@ -21,7 +22,6 @@ from jaxmc.processes.general import (
     completed,
     gamma_tail_ratio,
     log_normal_tail,
-    log_poisson,
     margin,
 )
 from jaxmc.processes.law import Continuous, log_complement

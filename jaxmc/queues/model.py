@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.core.arrays import epsilon
+from jaxmc.core.limits import MAX_ENTRIES, MAX_PHASES
 from jaxmc.core.status import Status, first_failure
 from jaxmc.distributions.levels import LevelDistribution
 from jaxmc.distributions.time import Representation
@@ -19,6 +20,11 @@ class Size(NamedTuple):
 
     blocks: int
     phases: int
+
+    @property
+    def fits(self) -> bool:
+        """Whether it is within the limits."""
+        return self.phases <= MAX_PHASES and self.blocks * self.phases**2 <= MAX_ENTRIES
 
 
 class Truncation(NamedTuple):
@@ -132,5 +138,6 @@ class Model(NamedTuple):
         """The letters and features that keep a queue out of this model."""
         found = [] if includes(self.arrivals, arrivals) else ["arrivals"]
         found += [] if includes(self.service, service) else ["service"]
-        found += [name for name in features if name not in self.takes + self.needs]
+        # That no line can form is a fact that a model may need, and never an obstacle.
+        found += [name for name in features if name not in (*self.takes, *self.needs, "no line")]
         return found + [name for name in self.needs if name not in features]

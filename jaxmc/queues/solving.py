@@ -27,7 +27,7 @@ from jaxmc.queues.station import Station, letter
 from jaxmc.queues.table import model_of
 
 # Each of these keeps the number in the system finite at any load.
-_SELF_LIMITING = {"capacity", "patience", "population", "infinite"}
+_SELF_LIMITING = {"capacity", "patience", "general patience", "population", "infinite"}
 # Each longer series is compiled anew, so few lengths should be tried.
 _GROWTH = 4
 

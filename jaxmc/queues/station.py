@@ -36,6 +36,7 @@ FEATURES = {
     "speeds": "speeds",
     "population": "a population",
     "service_batch": "service_batch",
+    "no line": "a server for everyone that it can hold",
 }
 
 
@@ -85,8 +86,13 @@ class Station(Pytree):
             "speeds": self.speeds is not None,
             "population": self.population is not None,
             "service_batch": self.service_batch is not None,
+            "no line": not self._is_traced and self.servers >= self._room() < np.inf,
         }
         return [name for name, has in present.items() if has]
+
+    def _room(self) -> float:
+        """The most customers that can be in the system."""
+        return min(self.capacity or np.inf, self.population or np.inf)
 
     def _status(self) -> Status:
         return status_of(self, min(self.max_servers or np.inf, self.capacity or np.inf))

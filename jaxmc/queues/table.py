@@ -15,8 +15,10 @@ from jaxmc.queues.general.buffer import solve_general_buffer
 from jaxmc.queues.general.infinite import POISSON_LEVELS, solve_infinite_servers
 from jaxmc.queues.general.service import solve_general_service
 from jaxmc.queues.general.uniformisation import WEIGHTS, general_size
+from jaxmc.queues.impatience.measures import PANELS, impatience_size, solve_general_patience
 from jaxmc.queues.level_dependent.chain import solve_level_dependent
-from jaxmc.queues.level_dependent.padding import WAITING_LINE, pad, unpadded_size
+from jaxmc.queues.level_dependent.padding import WAITING_LINE, pad, pad_servers, unpadded_size
+from jaxmc.queues.loss import loss_size, solve_loss_system
 from jaxmc.queues.markovian import markovian_size, solve_batch_arrivals, solve_single_arrivals
 from jaxmc.queues.model import Model, Size
 from jaxmc.queues.slotted import slotted_size, solve_slotted, solve_slotted_buffer
@@ -34,6 +36,17 @@ _LIMITS = ("capacity", "patience", "population")
 
 _AS_EVENTS = "All its times are Markovian, so jaxmc.MarkovChain can solve it from its events. "
 
+_LOSS = Model(
+    "M/G/c/c",
+    "M",
+    "G",
+    solve_loss_system,
+    loss_size,
+    takes=("servers", "infinite", *_LIMITS, "general patience"),
+    needs=("no line",),
+    pad=pad_servers,
+)
+
 MODELS: tuple[Model, ...] = (
     _level_dependent("M/M/c", "M", "M", takes=_STAFFING),
     _markovian("MAP/MAP/1", "MAP", "MAP", solve_single_arrivals),
@@ -45,6 +58,18 @@ MODELS: tuple[Model, ...] = (
         "M/PH/inf//N", "M", "PH", takes=("patience",), needs=("infinite", "population")
     ),
     _level_dependent("MAP/M/inf", "MAP", "M", takes=("patience",), needs=("infinite",)),
+    Model(
+        "M/M/c+G",
+        "M",
+        "M",
+        solve_general_patience,
+        impatience_size,
+        takes=("servers", "max_servers"),
+        needs=("general patience",),
+        truncation=PANELS,
+        pad=pad_servers,
+    ),
+    _LOSS,
     _markovian("BMAP/PH/c", "BMAP", "PH", solve_batch_arrivals, takes=("servers",)),
     _markovian("BMAP/MAP/1", "BMAP", "MAP", solve_batch_arrivals),
     Model(
@@ -89,6 +114,9 @@ def model_of(queue: Station) -> Model:
     features = queue._features()
     nearest = _nearest(arrivals, service, tuple(features))
     if not (misfits := nearest.misfits(arrivals, service, features)):
+        # Where no line can form, the phases of service are only a detail, and may be given up.
+        if not _LOSS.misfits(arrivals, service, features) and not nearest.size(queue, None).fits:
+            return _LOSS
         return nearest
     changes = " and ".join(_change(nearest, name, name in features) for name in misfits)
     laws = [law for law in (queue.arrivals, queue.service, queue.patience) if law is not None]

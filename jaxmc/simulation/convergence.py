@@ -77,7 +77,13 @@ def is_stable(queue: Any, load: Any) -> Any:
 
 def correlation(levels: Callable[[slice], Observed], counted: slice) -> str | None:
     """The run must forget its past, its empty start included, well within a section."""
-    means = np.array([mean_or_nan(levels(piece)) for piece in parts(counted, _PIECES)])
+    pieces = parts(counted, _PIECES)
+    return correlation_of_means(np.array([mean_or_nan(levels(piece)) for piece in pieces]))
+
+
+def correlation_of_means(means: np.ndarray) -> str | None:
+    """The same for the mean level in each of some equal stretches, such as cycles."""
+    means = np.array([piece.mean() for piece in np.array_split(means, min(len(means), _PIECES))])
     centred = means - means.mean()
     is_constant = centred.std() <= _CONSTANT * means.mean()
     if is_constant or centred[1:] @ centred[:-1] < _MOST_CORRELATION * centred @ centred:

@@ -19,6 +19,7 @@ from jaxmc.queues import Queue
 from jaxmc.queues.fluid.queue import FluidQueue
 from jaxmc.queues.multiclass.queue import MulticlassQueue
 from jaxmc.queues.station import DISCRETE, letter
+from jaxmc.queues.time_varying.queue import TimeVaryingQueue
 from jaxmc.simulation import convergence, events, recursion
 from jaxmc.simulation.convergence import (
     DiagnosedRun,
@@ -28,6 +29,7 @@ from jaxmc.simulation.convergence import (
     require_stable,
     require_valid,
 )
+from jaxmc.simulation.day import simulate_day
 from jaxmc.simulation.fluid import simulate_fluid
 from jaxmc.simulation.lattice import TimeLattice
 from jaxmc.simulation.recursion import SAME_TIME, Times
@@ -61,7 +63,8 @@ def simulate(
     standard errors to hold. The work is done on the host, so it cannot be traced.
 
     Args:
-        queue: A `Queue`, `MulticlassQueue` or `FluidQueue`.
+        queue: A `Queue`, `MulticlassQueue`, `FluidQueue` or `TimeVaryingQueue`. The last is run for
+            whole days, and its measures are by interval.
         key: The source of the draws. Queues that differ only in their servers get the same ones.
         customers: How many arrivals to measure. For a fluid, how many changes of phase.
         warmup: How many to let pass before those. The default is a tenth as many.
@@ -99,8 +102,11 @@ def _engine(queue: Any) -> Any:
         return _simulate_classes
     if isinstance(queue, FluidQueue):
         return simulate_fluid
+    if isinstance(queue, TimeVaryingQueue):
+        return simulate_day
     raise ValueError(
-        f"queue must be a Queue, MulticlassQueue or FluidQueue, got {type(queue).__name__}"
+        "queue must be a Queue, MulticlassQueue, FluidQueue or TimeVaryingQueue, got "
+        f"{type(queue).__name__}"
     )
 
 

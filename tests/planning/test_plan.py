@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmc import Log, plan
-from jaxmc.planning.plan.demand import least
+from jaxmc.optimize.root import least
 from jaxmc.planning.plan.fitted_queue import service_law
 from tests.simulation.heap import heap_waits, ticking_waits
 

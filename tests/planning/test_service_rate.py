@@ -1,13 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmc
 from jaxmc import Deterministic, Queue, erlang, mmpp, poisson, required_service_rate
-from jaxmc.optimize.root import search_eagerly
 
 BURSTS = mmpp([[-0.001, 0.001], [1.0, -1.0]], rates=[0.3, 60.0])
 FIXED = Deterministic(1.0)
@@ -112,28 +109,6 @@ def test_slots():
     assert_allclose(rate, 1 - 0.3 * 0.01 ** (1 / 3), 1e-9)
     with pytest.raises(ValueError, match="too slow"):
         required_service_rate(arrivals, 0.5, include_service=True)
-
-
-@given(
-    root=st.floats(-20, 20),
-    slope=st.floats(0.1, 10),
-    jump=st.sampled_from([0, 0.1, 3, np.inf]),
-    room=st.floats(0.5, 30),
-)
-def test_the_search_finds_roots_and_jumps_beside_a_region_without_values(root, slope, jump, room):
-    def function(x):
-        value = slope * (x - root) + (jump if x >= root else -jump / 7)
-        return value if x * np.sign(root) < abs(root) + room else np.nan
-
-    search = search_eagerly(function, np.float64)
-    assert search.found
-    assert_allclose(search.x, root, atol=1e-10)
-
-
-def test_the_search_starts_again_if_its_first_trial_has_no_value():
-    for root in (-4, 4):
-        search = search_eagerly(lambda x, r=root: x - r if abs(x - r) < 1.2 else np.nan, np.float64)
-        assert_allclose(search.x, root)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Requests held to a target: what they meet with some servers, and how many they need."""
 
-import bisect
 import functools
 import math
 from collections.abc import Callable
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.optimize.root import least
 from jaxmc.planning.plan.records import Waits
 from jaxmc.simulation import recursion
 from jaxmc.simulation.recursion import Times
@@ -122,20 +122,3 @@ class Demand:
 def least_count(holds: Callable[[int], bool], guess: int) -> int:
     """`least` for a number of servers, where a guess is seldom better than to a few percent."""
     return least(holds, guess, stride=1 + guess // 32)
-
-
-def least(holds: Callable[[int], bool], guess: int, *, lowest: int = 1, stride: int = 1) -> int:
-    """The least whole number from `lowest` up that `holds`, given that all above it do too.
-
-    Strides that double bracket it, so a good `guess` saves calls, and bisection does the rest.
-    """
-    guess = max(guess, lowest)
-    if holds(guess):
-        high = guess
-        while (low := max(high - stride, lowest - 1)) >= lowest and holds(low):
-            high, stride = low, 2 * stride
-    else:
-        low = guess
-        while not holds(high := low + stride):
-            low, stride = high, 2 * stride
-    return bisect.bisect_left(range(high), True, low + 1, key=holds)

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmc.planning.plan.demand import Demand, least, least_count
+from jaxmc.optimize.root import least
+from jaxmc.planning.plan.demand import Demand, least_count
 from jaxmc.planning.plan.records import CoarseClock, HalvesComparison, Plan, Resampling, Trend
 from jaxmc.simulation.recursion import Times
 

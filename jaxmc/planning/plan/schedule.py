@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmc.planning.plan.demand import Demand, least
+from jaxmc.optimize.root import least
+from jaxmc.planning.plan.demand import Demand
 from jaxmc.planning.plan.records import Schedule, ScheduledHour
 from jaxmc.simulation import recursion
 from jaxmc.simulation.recursion import Shifts, Times

@@ -22,9 +22,10 @@ from jaxmc.distributions.mixture import Mixture
 from jaxmc.distributions.moments import convolver, moments_of_sums
 from jaxmc.distributions.time import Representation
 from jaxmc.linalg import sojourn_times
+from jaxmc.linalg.poisson import log_poisson
 from jaxmc.linalg.series import horner, lengthened
 from jaxmc.processes import Deterministic
-from jaxmc.processes.general import General, log_poisson
+from jaxmc.processes.general import General
 from jaxmc.queues.general.times import BacklogTime, general_times, without_waiting
 from jaxmc.queues.general.uniformisation import Uniformised, arrivals_within, weights_truncated
 from jaxmc.queues.model import Outcome, Remainder, mean_waiting

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxmc.core.status import Status, known
 from jaxmc.distributions.levels import LevelDistribution, PaddedLevels
-from jaxmc.processes.general import log_poisson
+from jaxmc.linalg.poisson import log_poisson
 from jaxmc.queues.general.times import without_waiting
 from jaxmc.queues.model import Outcome, Truncation, truncated
 from jaxmc.queues.station import Station

@@ -60,10 +60,9 @@ class ListedNumber(LevelDistribution):
         law, reach = self._listed(max(STRETCH, k.size) if near else math.inf)
         return Curves(*(_within(reach, k, curve) for curve in law._at_whole(k, near)))
 
-    @measure
-    def _levels(self, *, count: int) -> Array:
+    def _first_levels(self, count: int) -> Array:
         law, reach = self._listed(count)
-        return _within(reach, jnp.arange(1, count + 1)[:, None], law._levels(count=count))
+        return _within(reach, jnp.arange(1, count + 1)[:, None], law._first_levels(count))
 
     def _quantile(self, q: Array, upper: bool) -> Array:
         law, reach = self._listed(math.inf)

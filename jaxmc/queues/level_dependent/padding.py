@@ -77,7 +77,17 @@ class PaddedQueue(Pytree):
 
 def pad(queue: Station, terms: int | None) -> PaddedQueue:
     """The queue with `terms` places in its waiting line, unless it has a limit of its own."""
-    layout, speeds, real = _layout(queue, terms), queue.speeds, queue.service.dtype.type
+    return _padded(queue, _layout(queue, terms))
+
+
+def pad_servers(queue: Station, _: int | None) -> PaddedQueue:
+    """The queue with a level for each number of busy servers, for a model that lists no line."""
+    levels = _rounded_up(int(min(_most_servers(queue), queue._room())) + 1, phases=1, entries=1)
+    return _padded(queue, Layout(levels, places=0, pool=0, endless=False, truncated=False))
+
+
+def _padded(queue: Station, layout: Layout) -> PaddedQueue:
+    speeds, real = queue.speeds, queue.service.dtype.type
     if speeds is not None and not layout.pool:
         xp = namespace(speeds)
         speeds = xp.pad(xp.asarray(speeds), (0, max(layout.levels - len(speeds), 0)), "edge")
@@ -97,16 +107,11 @@ def pad(queue: Station, terms: int | None) -> PaddedQueue:
 
 def unpadded_size(queue: Station, terms: int | None) -> Size:
     """The levels and phases that a queue needs before it is padded."""
-    top = _room(queue)
+    top = queue._room()
     servers = min(_most_servers(queue), top)
     staffed = 0 if servers == np.inf else int(servers)
     levels = int(top) if top < np.inf else staffed + (terms or 0)
     return Size(levels + 1, queue.arrivals.order * server_phases(queue.service, staffed))
-
-
-def _room(queue: Station) -> float:
-    """The most customers that can be in the system."""
-    return min(queue.capacity or np.inf, queue.population or np.inf)
 
 
 def _most_servers(queue: Any) -> float:
@@ -116,7 +121,7 @@ def _most_servers(queue: Any) -> float:
 
 def _layout(queue: Station, terms: int | None) -> Layout:
     levels, phases = unpadded_size(queue, terms)
-    top, infinite = _room(queue), _most_servers(queue) == np.inf
+    top, infinite = queue._room(), _most_servers(queue) == np.inf
     pool = 0 if queue.service.order == 1 else int(min(_most_servers(queue), top))
 
     def padded(count: int, entries: int = phases**2) -> int:
@@ -143,7 +148,7 @@ def _rounded_up(count: int, phases: int, entries: int) -> int:
 
 def _first_length(queue: Station) -> int | None:
     """A length that is likely to do, since each one that is tried is compiled."""
-    if _room(queue) < np.inf:
+    if queue._room() < np.inf:
         return None
     if _repeats(queue) and queue.speeds is None:
         return None

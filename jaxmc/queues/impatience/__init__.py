@@ -1,0 +1,1 @@
+"""M/M/c+G: Poisson arrivals, exponential service, and patience of any law."""

@@ -1,0 +1,1 @@
+"""A queue whose arrival rate and servers change from one interval to the next."""
