@@ -1,6 +1,7 @@
 """What the subcommands share: reading a log, checks on output, and printing."""
 
 import argparse
+import io
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 # The flags that are passed on to `read_log`.
 _ARRIVALS = "column kind start ties unit dayfirst timezone encoding separator decimal"
 _SERVICE = "service_column service_unit start_column end_column class_column"
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 def pick(options: argparse.Namespace, names: str) -> dict[str, Any]:
@@ -47,6 +49,37 @@ def check_output(output: str, source: str | None) -> None:
         raise ValueError(f"cannot write {output}: its folder is read-only")
     if source is not None and path.exists() and path.samefile(Path(source).expanduser()):
         raise ValueError(f"cannot write {output}: it is the input file")
+
+
+def check_outputs(options: argparse.Namespace, what: str) -> None:
+    """The same for a command with `--plot`, whose `--output` holds `what`."""
+    outputs = [path for path in (options.output, options.plot) if path is not None]
+    for path in outputs:
+        check_output(path, options.file)
+    if len({Path(path).expanduser().resolve() for path in outputs}) < len(outputs):
+        raise ValueError(f"{what} and the plot need a file each")
+    if options.plot is not None:
+        if Path(options.plot).suffix.lower() not in _PICTURES:
+            raise ValueError(f"cannot draw {options.plot}: end it in {', '.join(_PICTURES)}")
+        from jaxmc.plots.canvas import load_pyplot
+
+        load_pyplot().switch_backend("agg")
+
+
+def save_picture(figure: Any, path: str) -> None:
+    """Write a figure in the format of its suffix, and close it."""
+    from jaxmc.files.disk import write_bytes
+    from jaxmc.plots.canvas import load_pyplot
+
+    picture = io.BytesIO()
+    with warnings.catch_warnings(record=True) as complaints:
+        figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=150)
+    # matplotlib warns once for each letter that its font lacks.
+    lacking = "the plot's font lacks some letters; choose another in your matplotlibrc"
+    for message in {lacking if "Glyph" in str(c.message) else str(c.message) for c in complaints}:
+        warnings.warn(message, stacklevel=1)
+    load_pyplot().close(figure)
+    write_bytes(path, picture.getvalue())
 
 
 def print_facts(facts: Mapping[str, object]) -> None:

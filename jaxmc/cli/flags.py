@@ -140,6 +140,51 @@ def _plan_flags(parser: argparse.ArgumentParser) -> None:
     add_log_flags(parser, service=True)
 
 
+def _staff_flags(parser: argparse.ArgumentParser) -> None:
+    """Find the servers that each interval of a forecast needs, or judge those that it lists."""
+    add = parser.add_argument
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a row for each interval: its start, its calls, and perhaps the servers on duty "
+        "(default: an example)",
+    )
+    add("--service-time", metavar="TIME", help="the mean, as in 4min; a bare number is seconds")
+    add("--target", metavar="TIME", help="the longest acceptable wait, as in 20s")
+    add(
+        "--percentile",
+        type=_number("a percentage from 1 to below 100, such as 80", lambda x: 1 <= x < 100),
+        default=80.0,
+        metavar="P",
+        help="the percentage of calls that must meet the target in each interval (default: 80)",
+    )
+    add("--patience", metavar="TIME", help="the mean wait before hanging up (default: for ever)")
+    add(
+        "--shrinkage",
+        type=_share,
+        default=0.0,
+        metavar="SHARE",
+        help="of those rostered, who are not on duty, as in 30%% or 0.3",
+    )
+    add(
+        "--periodic",
+        action="store_true",
+        help="the intervals repeat, like a week that never closes",
+    )
+    add("--json", action="store_true", help="print the report for programs")
+    add("-o", "--output", metavar="FILE", help="write the schedule as CSV")
+    add("--plot", metavar="FILE", help="draw it, as .png, .svg or .pdf")
+
+    group = parser.add_argument_group("reading the file (default: worked out from it)")
+    add = group.add_argument
+    for role in ("start", "calls", "servers"):
+        add(f"--{role}-column", type=_column, metavar="COLUMN", help="a name, or a position from 0")
+    add("--interval", metavar="TIME", help="the length, where the starts do not tell it")
+    add("--unit", choices=get_args(Unit), help="of starts that are numbers")
+    _add_date_flags(group)
+
+
 def add_log_flags(parser: argparse.ArgumentParser, *, service: bool = False) -> None:
     """Declare the options of `read_trace`, and with `service` all those of `read_log`."""
     if service:
@@ -160,6 +205,12 @@ def add_log_flags(parser: argparse.ArgumentParser, *, service: bool = False) -> 
     add("--unit", choices=get_args(Unit), help="of arrivals that are numbers, to get seconds")
     add("--start", type=float, metavar="TIME", help="when observation began")
     add("--ties", choices=get_args(Ties), help="what to do with equal timestamps (default: keep)")
+    _add_date_flags(group)
+
+
+def _add_date_flags(group: argparse._ArgumentGroup) -> None:
+    """The options of every reader of a table with times."""
+    add = group.add_argument
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
     add("--timezone", metavar="NAME", help="of local times, such as Europe/Paris")
     add("--encoding", metavar="NAME")
@@ -168,6 +219,14 @@ def add_log_flags(parser: argparse.ArgumentParser, *, service: bool = False) -> 
 
 def _column(text: str) -> str | int:
     return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _share(text: str) -> float:
+    """30%, 30 and 0.3 are the same. A bare 1 could be either, and is refused."""
+    number = _number("a share below 100%, such as 30% or 0.3", lambda x: 0 <= x < 100)
+    if (value := number(text.removesuffix("%"))) == 1 and not text.endswith("%"):
+        raise argparse.ArgumentTypeError("expected a share below 100%; write 1% or 0.01")
+    return value / 100 if text.endswith("%") or value > 1 else value
 
 
 def _add_text_flags(group: argparse._ArgumentGroup) -> None:
@@ -196,4 +255,4 @@ def _number(meaning: str, is_valid: Callable[[float], bool]) -> Callable[[str], 
 
 
 # What declares the flags of each subcommand. Its docstring is the help.
-COMMANDS = {"solve": _solve_flags, "fit": _fit_flags, "plan": _plan_flags}
+COMMANDS = {"solve": _solve_flags, "fit": _fit_flags, "plan": _plan_flags, "staff": _staff_flags}

@@ -1,7 +1,6 @@
 """`jaxmc plan`: read a log or invent one, plan for it, and print and write the results."""
 
 import argparse
-import io
 import itertools
 import json
 import math
@@ -14,22 +13,21 @@ import jax
 import numpy as np
 
 from jaxmc.cli.common import (
-    check_output,
+    check_outputs,
     log_options,
     pick,
     print_facts,
     print_table,
     printable,
     read_with_flags,
+    save_picture,
 )
-from jaxmc.files.disk import write_bytes
 from jaxmc.files.log import Log
 from jaxmc.planning.plan import plan
 from jaxmc.planning.plan.records import FittedQueue, Plan, Schedule, Waits
 
 _EXAMPLE_TARGET = 30.0
 _EXAMPLE = "synthetic: two weeks of invented requests; pass a FILE to plan for your own"
-_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 _DAYS, _MINUTES_A_DAY = 14, 1440
 # The median service time of each class in seconds, and its share of the requests.
@@ -78,17 +76,7 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("say how long a wait is acceptable, as in --target 30")
     if options.order is not None and not (options.fit or options.output):
         raise ValueError("--order is that of the fitted model; add --fit")
-    outputs = [path for path in (options.output, options.plot) if path is not None]
-    for path in outputs:
-        check_output(path, options.file)
-    if len({Path(path).expanduser().resolve() for path in outputs}) < len(outputs):
-        raise ValueError("the model and the plot need a file each")
-    if options.plot is not None:
-        if Path(options.plot).suffix.lower() not in _PICTURES:
-            raise ValueError(f"cannot draw {options.plot}: end it in {', '.join(_PICTURES)}")
-        from jaxmc.plots.canvas import load_pyplot
-
-        load_pyplot().switch_backend("agg")
+    check_outputs(options, "the model")
 
 
 def _plan(log: Log, options: argparse.Namespace) -> Plan:
@@ -101,21 +89,13 @@ def _plan(log: Log, options: argparse.Namespace) -> Plan:
 
 def _draw(result: Plan, options: argparse.Namespace) -> None:
     from jaxmc.plots import capacity_plan
-    from jaxmc.plots.canvas import load_pyplot, plain
+    from jaxmc.plots.canvas import plain
 
     figure = capacity_plan(result)[0].get_figure()
     assert figure is not None
     name = "A synthetic log" if options.file is None else printable(Path(options.file).name)
     figure.suptitle(plain(f"{name}\n{result}"))
-    picture = io.BytesIO()
-    with warnings.catch_warnings(record=True) as complaints:
-        figure.figure.savefig(picture, format=Path(options.plot).suffix[1:].lower(), dpi=150)
-    # matplotlib warns once for each letter that its font lacks.
-    lacking = "the plot's font lacks some letters; choose another in your matplotlibrc"
-    for message in {lacking if "Glyph" in str(c.message) else str(c.message) for c in complaints}:
-        warnings.warn(message, stacklevel=1)
-    load_pyplot().close(figure)
-    write_bytes(options.plot, picture.getvalue())
+    save_picture(figure.figure, options.plot)
 
 
 def synthetic_log() -> Log:

@@ -260,5 +260,5 @@ def _failure(
     nearest = f"x = {start * math.exp(root.ends[is_known][0]):.6g}"
     if not root.is_undefined.any():
         return ValueError(f"{opening}: the target is out of reach, as far as {nearest}")
-    cause = errors[-1] if errors else "the measure is NaN"
+    cause = str(errors[-1]) if errors else "the measure is NaN"
     return ValueError(f"{opening}: the target is out of reach up to {nearest}, and past it {cause}")

@@ -16,7 +16,7 @@ def _one_more(servers: Any, offered: Any, blocked: Any) -> Any:
 
 
 @kernel
-def erlang_b_servers(offered: Array, loss: Array, bound: Array) -> Array:
+def erlang_b_servers(offered: Array, loss: Array, bound: Any) -> Array:
     """The least number that loses at most this share, or NaN if `bound` is too few."""
 
     def add(state: tuple[Array, Array]) -> tuple[Array, Array]:

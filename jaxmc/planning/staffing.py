@@ -27,12 +27,11 @@ from jaxmc.core.status import ConvergenceError, Status, known
 from jaxmc.optimize.root import least
 from jaxmc.planning.erlang import erlang_c_servers
 from jaxmc.processes.law import Law
+from jaxmc.queues.time_varying.cohorts import IntervalArrivals, Reach
 from jaxmc.queues.time_varying.intervals import (
     Day,
     IntervalLaw,
     interval_law,
-    levels_needed,
-    most_lost,
 )
 from jaxmc.queues.time_varying.queue import TimeVaryingQueue
 from jaxmc.queues.time_varying.solving import (
@@ -41,10 +40,13 @@ from jaxmc.queues.time_varying.solving import (
     as_day,
     is_changing,
     is_stable,
+)
+from jaxmc.queues.time_varying.truncation import (
+    levels_needed,
+    most_lost,
     require_small,
     rounded_levels,
 )
-from jaxmc.queues.time_varying.wait import IntervalArrivals, Reach
 
 Schedule = Int[np.ndarray, " intervals"]
 
@@ -131,13 +133,14 @@ def _lost(day: Day) -> float:
     return max(epsilon(day.length.dtype) ** 0.6, most_lost(day.length.dtype))
 
 
-def _with(day: Day, servers: np.ndarray) -> Day:
+def _with(day: Day, servers: Any) -> Day:
     return dataclasses.replace(day, servers=servers.astype(day.length.dtype))
 
 
 def _first_guess(day: Day, goal: _Goal) -> Schedule:
     """Erlang C for the mean load at unlimited servers, which lags behind the arrivals."""
-    steady, services = day.rates.astype(float) / day.service_rate, day.service_rate * day.length
+    steady = np.asarray(day.rates, float) / float(day.service_rate)
+    services = float(day.service_rate * day.length)
     kept, mean_kept = np.exp(-services), -np.expm1(-services) / services
     rounded_levels(steady.mean() * min(services, 1) + 2)
 
@@ -214,7 +217,7 @@ class _ScheduleSearch:
             works(least(works, int(self.servers[i]), lowest=0))
 
     def _works_with(self, i: int, guess: Schedule, servers: int) -> bool:
-        """The next intervals keep their distance from the guess, so that none makes up for this one.
+        """The next intervals are moved as far from the guess, so that none makes up for this one.
 
         Otherwise the schedule would zigzag, since each fall takes customers off its books.
         """
@@ -271,7 +274,7 @@ class _ScheduleSearch:
         return path
 
     def _update(self, path: list[_Visit], i: int) -> Iterator[int]:
-        """Renew `path` from interval i on, until it rejoins the old. Each renewed one is yielded."""
+        """Renew `path` from interval i until it rejoins the old, and yield each renewed one."""
         last_change = np.asarray(4, self.day.length.dtype)
         for step in range(self.count * MOST_CYCLES if self.day.periodic else self.count - i):
             cycles, place = divmod(step, self.count)
@@ -301,8 +304,9 @@ class _ScheduleSearch:
         """Interval i as the second of a short day, which has all that its arrivals can meet."""
         near = np.arange(i - 1, i + self.hops + 1)
         mode: Any = "wrap" if self.day.periodic else "clip"
-        rates, servers = (x.take(near, mode=mode) for x in (self.day.rates, self.servers))
-        return _with(dataclasses.replace(self.day, rates=rates, periodic=False), servers)
+        rates: Any = np.take(self.day.rates, near, mode=mode)
+        short = dataclasses.replace(self.day, rates=rates, periodic=False)
+        return _with(short, self.servers.take(near, mode=mode))
 
     def _after(self, before: _Visit, i: int) -> _Visit:
         day = self._around(i)
@@ -334,7 +338,7 @@ def _distance(one: _Visit, other: _Visit) -> Any:
 
 
 @kernel
-def _law(day: Day, before: Array, target: Array, *, reach: Reach) -> tuple[IntervalLaw, Array]:
+def _law(day: Day, before: Any, target: Any, *, reach: Reach) -> tuple[IntervalLaw, Array]:
     """That of the second interval of a short day, and the bounds on its service level."""
     second = jnp.int32(1)
     law = interval_law(day, second, before, checkpoint=jnp.maximum(day.length - target, 0))
@@ -342,5 +346,5 @@ def _law(day: Day, before: Array, target: Array, *, reach: Reach) -> tuple[Inter
 
 
 @kernel
-def _level(day: Day, law: IntervalLaw, target: Array, *, reach: Reach) -> Array:
+def _level(day: Day, law: Any, target: Any, *, reach: Reach) -> Array:
     return IntervalArrivals(day, jnp.int32(1), law).service_level(target, reach)

@@ -20,13 +20,14 @@ from jaxmc.distributions.samples import AtomTolerance, Observed, ObservedByInter
 from jaxmc.queues.time_varying.queue import TimeVaryingQueue
 from jaxmc.simulation import convergence
 from jaxmc.simulation.convergence import DiagnosedRun, PowerSums, RunLength, require_valid
+from jaxmc.simulation.events import as_view
 from jaxmc.simulation.recursion import Times
 from jaxmc.simulation.result import SECTIONS, Estimates, parts
 
 # An interval with fewer arrivals than this in the whole run gets probes, which take no service.
 _LEAST_ARRIVALS = 100 * SECTIONS
 # Customers, and changes of servers, that a run may have. Each takes about 150 bytes.
-_MOST_EVENTS = 22_000_000
+_MOST_EVENTS = 25_000_000
 # Times that differ by less than this share of the clock are one instant.
 _SAME_TIME = 1e-14
 
@@ -49,7 +50,7 @@ class DaySimulation(Estimates):
         return (self.wait.cdf(t).T * self._served).T
 
     def _rows(self) -> dict[str, str]:
-        values = {
+        values: dict[str, Any] = {
             "load": self.load,
             "days": self.days,
             "utilization": self.utilization,
@@ -95,10 +96,10 @@ def simulate_day(queue: TimeVaryingQueue, key: PRNGKeyArray, length: RunLength) 
     warmup = math.ceil(days * length.counted.start / length.customers) if queue.periodic else 0
     # The last cycle that is measured needs no later arrivals, since they do not affect it.
     total, probes = warmup + days, np.maximum(_LEAST_ARRIVALS / days - expected, 0)
-    if (events := total * (each_day + probes.sum() + len(expected))) > 2 * _MOST_EVENTS:
+    if (events := total * (each_day + probes.sum() + len(expected))) > _MOST_EVENTS:
         raise ValueError(
             f"{total:,} runs of this day have {events:,.0f} events, past the limit of "
-            f"{2 * _MOST_EVENTS:,} for a simulation; simulate a part of the day"
+            f"{_MOST_EVENTS:,} for a simulation; lower customers=, or take a part of the day"
         )
     load = _load(queue, expected)
     if queue.periodic and queue.patience is None and (queue.capacity is None or load == np.inf):
@@ -209,14 +210,12 @@ def _served_in_order(
 ) -> _Fates:
     """First come, first served: each customer's start depends only on those before."""
     fates = _Fates(*np.full((2, len(customers.day)), np.nan))
-    starts, leaves = fates.starts.data, fates.leaves.data
+    starts, leaves = map(as_view, fates)
     runs = 0 * customers.day if queue.periodic else customers.day
     columns = runs, customers.arrivals, customers.services, customers.deadlines
     shift, current, present = _Shift(queue, leaves, random), 0, 0
     end = (customers.day[-1] + 1 if queue.periodic else 1) * len(queue.servers)
-    for k, (run, arrival, service, deadline) in enumerate(
-        zip(*(x.data for x in columns), strict=True)
-    ):
+    for k, (run, arrival, service, deadline) in enumerate(zip(*map(as_view, columns), strict=True)):
         if run != current:
             shift.advance(end)
             shift, current, present = _Shift(queue, leaves, random), run, 0

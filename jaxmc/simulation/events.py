@@ -78,8 +78,8 @@ class _EventLoop:
 
     def __init__(self, rules: EventRules, draws: QueueDraws) -> None:
         self.rules, self.count = rules, len(draws.services)
-        self.drawn_arrivals, self.services = iter(_view(draws.arrivals)), _view(draws.services)
-        self.patience = None if draws.patience is None else _view(draws.patience)
+        self.drawn_arrivals, self.services = iter(as_view(draws.arrivals)), as_view(draws.services)
+        self.patience = None if draws.patience is None else as_view(draws.patience)
         self.visits = Visits(
             arrivals=np.empty(self.count),
             starts=np.full(self.count, np.nan),
@@ -88,7 +88,7 @@ class _EventLoop:
             busy=np.zeros(self.count),
             lost=np.zeros(self.count, bool),
         )
-        self.record = Visits(*map(_view, self.visits))
+        self.record = Visits(*map(as_view, self.visits))
         servers = min(rules.servers, self.count)
         self.idle = deque(range(servers))
         # With its own phase, each server reads the one path of service times from its own place.
@@ -194,8 +194,8 @@ def run_priorities(
     """One server takes the lowest class first. A customer who is interrupted resumes later."""
     count = len(arrivals)
     visits = Visits.all_served(arrivals, np.full(count, np.nan), services)
-    coming, remaining = _view(np.append(arrivals, np.inf)), _view(services.copy())
-    starts, leaves, ranks = map(_view, (visits.starts, visits.leaves, classes))
+    coming, remaining = as_view(np.append(arrivals, np.inf)), as_view(services.copy())
+    starts, leaves, ranks = map(as_view, (visits.starts, visits.leaves, classes))
     present: list[tuple[int, int]] = []
     arrived, now = 0, 0.0
     while present or arrived < count:
@@ -216,6 +216,6 @@ def run_priorities(
     return visits._replace(service_times=visits.leaves - visits.starts) if preemptive else visits
 
 
-def _view(array: np.ndarray) -> Any:
+def as_view(array: np.ndarray) -> Any:
     """The same memory, which Python indexes several times faster than it does an array."""
     return array.data

@@ -71,7 +71,7 @@ def choose_column(sheet: Sheet, meaning: Meaning | None, taken: list[int], start
     if len(candidates) != 1:
         raise ValueError(
             f"cannot tell which column holds the arrivals; pass column= with one of: "
-            f"{_list_columns(sheet, candidates or filled or taken)}"
+            f"{list_columns(sheet, candidates or filled or taken)}"
         )
     return candidates[0]
 
@@ -115,12 +115,13 @@ def look_up(sheet: Sheet, column: Column) -> int:
     if len(found) != 1:
         raise ValueError(
             f"there is {'more than one' if found else 'no'} column {column!r}; "
-            f"the columns are: {_list_columns(sheet, everything)}"
+            f"the columns are: {list_columns(sheet, everything)}"
         )
     return found[0]
 
 
-def _list_columns(sheet: Sheet, columns: list[int]) -> str:
+def list_columns(sheet: Sheet, columns: list[int]) -> str:
+    """Each position, with its heading or its first cell."""
     listed = [f"{j} ({quote(sheet.names[j] or sheet.sample[0][j])})" for j in columns[:24]]
     return ", ".join(listed + ["..."] * (len(columns) > 24))
 

@@ -136,7 +136,7 @@ def _text_sheet(text: str, separator: str | None, decimal: str | None) -> Sheet:
     rows = list(itertools.islice(table.rows(), 2))
     if len(rows) < 2:
         if not rows or table.names or table.kinds.count(CellKind.NUMBER) < _SHORTEST_ROW:
-            raise ValueError("there is only one row of data, and a trace needs at least two")
+            raise ValueError("there is only one row of data, and at least two are needed")
         upright = "\n".join(rows[0].cells)
         return _text_sheet(upright, ";" if table.separator == ";" else "\t", decimal)
     width = len(table.kinds)

@@ -136,16 +136,16 @@ class LogOptions:
 
     path: PathLike
     max_lines: int
-    column: Column | None
-    kind: Meaning | None
-    unit: Unit | None
-    start: float | None
-    ties: Ties
-    dayfirst: bool | None
-    timezone: str | None
-    separator: str | None
-    decimal: str | None
-    encoding: str | None
+    column: Column | None = None
+    kind: Meaning | None = None
+    unit: Unit | None = None
+    start: float | None = None
+    ties: Ties = "keep"
+    dayfirst: bool | None = None
+    timezone: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
     service_column: Column | None = None
     service_unit: Unit | None = None
     start_column: Column | None = None

@@ -92,7 +92,7 @@ def stated_unit(sheet: Sheet, j: int) -> Unit | None:
         if "per" in words or "/" in text or words == ["msec"]:
             continue
         for word in words[-1:] + [word for word in words if len(word) > 4]:
-            if (unit := _unit_called(word)) and word.lower() not in ("m", "d", "day", "hour"):
+            if (unit := unit_called(word)) and word.lower() not in ("m", "d", "day", "hour"):
                 return unit
     return None
 
@@ -121,6 +121,14 @@ def read_durations(cells: Cells, unit: Unit | None) -> Floats:
     return seconds
 
 
+def duration_in_seconds(text: str) -> float:
+    """One duration as a user types it, such as 20s, 4min or 0:04:00. A bare number is seconds."""
+    clock = _CLOCK.fullmatch(text := text.strip())
+    if clock and not clock[4]:
+        raise ValueError(f"{quote(text)} may be minutes or hours; write 4min30s, or 0:04:30")
+    return _clock_seconds(clock, "s") if clock else _summed_seconds(text, "s")
+
+
 def _clock_seconds(clock: re.Match[str], unit: Unit | None) -> float:
     days, first, second, third, fraction = (float(n.replace(",", ".")) for n in clock.groups("0"))
     if second >= 60 or third >= 60:
@@ -147,7 +155,7 @@ def _summed_seconds(cell: str, unit: Unit | None) -> float:
         return to_seconds(amount, unit or "s")
     seconds = 0.0
     for text, word in _TERM.findall(cell) if _TERMS.fullmatch(cell) else [("", "")]:
-        if not (named := _unit_called(word.removesuffix("T"))):
+        if not (named := unit_called(word.removesuffix("T"))):
             raise unreadable(cell, "a duration like 1.5, 120ms or 1-03:46:47")
         seconds += to_seconds(float(text.replace(",", ".")), named)
     return seconds
@@ -159,5 +167,6 @@ def to_seconds(amounts: Any, unit: Unit) -> Any:
 
 
 @functools.lru_cache
-def _unit_called(word: str) -> Unit | None:
+def unit_called(word: str) -> Unit | None:
+    """The unit that a word such as "ms" or "hours" names."""
     return next((u for u, names in _SPELLINGS.items() if re.fullmatch(names, word.lower())), None)

@@ -50,7 +50,7 @@ PANELS = Truncation(
 )
 
 
-def impatience_size(queue: Station, terms: int) -> Size:
+def impatience_size(queue: Any, terms: int) -> Size:
     """A number for each server, and for each node."""
     return Size(int(queue.max_servers if queue._is_traced else queue.servers) + NODES * terms, 1)
 
@@ -218,9 +218,8 @@ class ImpatientNumber(PaddedLevels):
                 return Curves(masses @ stays, masses @ passes, masses @ density)
 
             parts = lax.map(part, (self.masses, self.lines), batch_size=_USUAL_PANELS)
-            found = (curve.sum() for curve in parts)
-            before = 0, self.masses.sum(), 0
-            return Curves(*(jnp.where(waiting < 0, *x) for x in zip(before, found, strict=True)))
+            cdf, sf, pmf = (jnp.where(waiting < 0, 0, curve.sum()) for curve in parts)
+            return Curves(cdf, jnp.where(waiting < 0, self.masses.sum(), sf), pmf)
 
         curves = lax.map(jax.checkpoint(at, prevent_cse=False), k.ravel() - self.servers)
         return Curves(*(curve.reshape(k.shape) for curve in curves))

@@ -6,7 +6,6 @@ Both are birth-death chains within an interval, and both jump where the servers 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -181,51 +180,6 @@ def levels_of(masses: Array) -> Array:
     return jnp.arange(masses.shape[-1], dtype=masses.dtype)
 
 
-def at_most(time: Array, bound: Array) -> Array:
+def at_most(time: Array, bound: Array | float) -> Array:
     """The minimum, with the whole derivative of `time` at a tie."""
     return jnp.where(time > bound, bound, time)
-
-
-def most_lost(dtype: Any) -> float:
-    """The mass that the top level may hold: 2e-12 in float64, and 6e-6 in float32."""
-    return epsilon(dtype) ** 0.75
-
-
-# Exponents for Chernoff's bound. A slower decay than the least needs more levels than are allowed.
-_EXPONENTS = np.geomspace(2e-4, 8, 48)
-
-
-def levels_needed(day: Day, start: int, lost: float) -> float:
-    """So many levels leave less than `lost` on the top one. The fields of `day` are concrete.
-
-    Beyond any place j, the line is served at a rate of at least s = c mu + j theta. So m(t) =
-    E exp(z (line - j)^+) has m' <= (lambda (e^z - 1) - s (1 - e^-z)) m + s (1 - e^-z). This is
-    solved in logarithms for a grid of z and j, and each interval takes its best Chernoff bound.
-    """
-    rates, servers = (np.asarray(x, float)[:, None, None] for x in (day.rates, day.servers))
-    length, served, depth = float(day.length), servers * float(day.service_rate), -np.log(lost)
-    z, j = _EXPONENTS, np.zeros((1, 1))
-    if day.patience_rate is not None:
-        theta = float(day.patience_rate)
-        excess = max((rates - served).max(), 0) / theta
-        j = np.linspace(0, excess + np.sqrt(2 * depth * rates.max() / theta) + depth, 8)[:, None]
-        served = served + j * theta
-    relief = served * -np.expm1(-z) * length
-    growth = rates * np.expm1(z) * length - relief
-    rises = np.maximum(np.diff(servers, axis=0, append=servers[:1]), 0)
-    with np.errstate(all="ignore"):
-        size = np.maximum(abs(growth), 1e-300)
-        added = np.log(relief * -np.expm1(-size) / size) + np.maximum(growth, 0)
-        # From one start to the next, m becomes exp(factor) m + exp(term).
-        factor = growth - z * rises
-        term = np.logaddexp(added - z * rises, np.where(rises > 0, 0, -np.inf))
-        product = np.cumsum(factor, 0)
-        from_nothing = product + np.logaddexp.accumulate(term - product)
-        first = z * np.maximum(start - servers[0] - j, 0)
-        if day.periodic:
-            cycled = np.maximum(from_nothing[-1] - np.log(-np.expm1(product[-1])), 0)
-            first = np.where(product[-1] < 0, cycled, np.inf)
-        starts = np.concatenate([first[None], np.logaddexp(product + first, from_nothing)[:-1]])
-        highest = np.maximum(starts, np.logaddexp(starts + growth, added))
-    lines = (j + (highest + depth) / z).min((1, 2))
-    return float((servers[:, 0, 0] + lines).max() + 2)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.arrays import epsilon, namespace, narrowest, sum_tolerance, whole_number
 from jaxmc.core.compiling import forward_only, is_forward_only
 from jaxmc.core.kernels import kernel
-from jaxmc.core.limits import MAX_ENTRIES, SIMULATE, require_at_most
+from jaxmc.core.limits import SIMULATE
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status, first_failure, has_failed, known, nan_unless
 from jaxmc.core.summary import Summary, show
@@ -28,14 +28,16 @@ from jaxmc.queues.time_varying.intervals import (
     Day,
     IntervalLaw,
     interval_law,
-    levels_needed,
     levels_of,
+)
+from jaxmc.queues.time_varying.truncation import (
+    levels_needed,
     most_lost,
+    require_small,
+    rounded_levels,
 )
 from jaxmc.queues.time_varying.wait import WaitByInterval
 
-# Filling this many levels takes as many steps, which is half a minute.
-MOST_LEVELS = 100_000
 # Where a trace hides the rates, the line gets this many places.
 _USUAL_PLACES = 256
 # Up to this capacity every level is kept, so that a tiny loss keeps its digits.
@@ -150,7 +152,7 @@ def as_day(queue: Any) -> tuple[Day, Array, Status]:
 
 
 @kernel
-def _as_day(queue: Any, capacity: Array) -> tuple[Day, Array, Status]:
+def _as_day(queue: Any, capacity: Any) -> tuple[Day, Array, Status]:
     dtype = narrowest(*jax.tree.leaves(queue))
     queue = trusted(jax.tree.map(lambda leaf: leaf.astype(dtype), queue))
     status = queue._status()
@@ -195,24 +197,6 @@ def _levels(queue: Any, day: Day, given: Status) -> int:
     else:
         needed = max(queue.servers) + queue.start + _USUAL_PLACES
     return rounded_levels(min(max(needed, queue.start + 2), room))
-
-
-def rounded_levels(needed: float) -> int:
-    """Nearby sizes share a program, at the cost of up to a quarter more work."""
-    if not needed <= MOST_LEVELS:
-        raise ValueError(
-            f"the line of this day can grow past the limit of {MOST_LEVELS:,} customers; "
-            f"add servers, set a capacity, or check the units. Or {SIMULATE}"
-        )
-    step = max(2 ** math.ceil(math.log2(needed)) // 8, 64)
-    return min(step * math.ceil(needed / step), MOST_LEVELS)
-
-
-def require_small(intervals: int, levels: int) -> None:
-    """A result holds five vectors for each interval."""
-    require_at_most(MOST_LEVELS, levels, "levels", of="this day")
-    what, cure = "pairs of an interval and a level", "solve a part of it"
-    require_at_most(MAX_ENTRIES // 2, intervals * levels, what, of="this day", cure=cure)
 
 
 @kernel
