@@ -199,7 +199,9 @@ def _interval(
             _even_step(times, labels, period=None, unit="")
             return float(given or 0)
         times, period = times * unit, _DAY if unit < _DAY else None
-    elif given is not None and all(kind_of(_as_moment(cell)) is CellKind.TEXT for cell in usual):
+    elif all(kind_of(_as_moment(cell)) is CellKind.TEXT for cell in usual):
+        if given is None:
+            raise cells.complaint(0, "is not a time such as 08:30; for labels, pass interval=")
         return given
     else:
         times, period = _clock_times(sheet, found, parts, options)
@@ -207,7 +209,7 @@ def _interval(
         times, period = _with_days(sheet, found, parts, labels, times, options)
     step = _even_step(times, labels, period, unit=" s")
     if given is not None and abs(given - step) > _EVEN * step:
-        raise ValueError(f"the starts are {spelled(step)} apart, but interval= is {spelled(given)}")
+        raise ValueError(f"the starts are {spelled(step)} apart, but interval={spelled(given)}")
     return given or step
 
 

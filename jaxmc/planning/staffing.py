@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import as_real, epsilon
 from jaxmc.core.compiling import forward_only, has_values
 from jaxmc.core.kernels import kernel
+from jaxmc.core.progress import Progress
 from jaxmc.core.status import ConvergenceError, Status, known
 from jaxmc.optimize.root import least
 from jaxmc.planning.erlang import erlang_c_servers
@@ -35,20 +37,23 @@ from jaxmc.queues.time_varying.intervals import (
 )
 from jaxmc.queues.time_varying.queue import TimeVaryingQueue
 from jaxmc.queues.time_varying.solving import (
-    MOST_CYCLES,
     TOO_SLOW,
     as_day,
-    is_changing,
     is_stable,
+    periodic_run,
 )
 from jaxmc.queues.time_varying.truncation import (
     levels_needed,
     most_lost,
+    require_short_line,
     require_small,
     rounded_levels,
 )
 
 Schedule = Int[np.ndarray, " intervals"]
+
+# Past this share of overtime, the least schedule says more about that rule than about the demand.
+_MOST_OVERTIME = 0.5
 
 
 def required_schedule(
@@ -66,7 +71,8 @@ def required_schedule(
 
     Every interval meets the target under the exact law of `TimeVaryingQueue`, and no single server
     can be taken from any interval. The answer is a NumPy array of integers. It has no derivative,
-    and the search cannot run under `jit` or `vmap`.
+    and the search cannot run under `jit` or `vmap`. It warns if most customers are finished by
+    servers who have gone off duty.
 
     Args:
         rates: As for `TimeVaryingQueue`.
@@ -95,7 +101,8 @@ def required_schedule(
         raise ValueError(f"no schedule can be found. {status}")
     goal = _Goal(np.asarray(target / unit, unit.dtype), _shares(np.asarray(q), len(day.rates)))
 
-    servers, levels = _first_guess(day, goal), 0
+    offered = _offered_load(day)
+    servers, levels = _first_guess(day, goal, offered), 0
     while True:
         # With patience, Erlang C overstaffs, and so would understate the line.
         lean = np.floor(goal.shares * day.rates / day.service_rate) if patience else servers
@@ -103,10 +110,19 @@ def required_schedule(
         levels = rounded_levels(max(needed, servers.max() + 2, start + 2, 2 * levels))
         require_small(len(servers), levels)
         with jax.core.eval_context(), forward_only():
-            search = _ScheduleSearch(day, goal, servers, levels, start)
+            first = _poisson(offered[-1], levels) if periodic else np.arange(levels) == start
+            search = _ScheduleSearch(day, goal, servers, first.astype(unit.dtype))
             servers = search.run()
         if search.lost_mass() <= _lost(day):
-            return servers
+            break
+    if (share := search.overtime() / max(day.rates.sum() * day.length + start, 1)) > _MOST_OVERTIME:
+        warnings.warn(
+            f"this schedule leaves {share:.0%} of the customers to servers who have gone off duty, "
+            "and whose overtime it does not count; services are too long for such short intervals, "
+            "so use longer ones",
+            stacklevel=2,
+        )
+    return servers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,26 +153,34 @@ def _with(day: Day, servers: Any) -> Day:
     return dataclasses.replace(day, servers=servers.astype(day.length.dtype))
 
 
-def _first_guess(day: Day, goal: _Goal) -> Schedule:
-    """Erlang C for the mean load at unlimited servers, which lags behind the arrivals."""
+def _offered_load(day: Day) -> np.ndarray:
+    """The mean number in each interval if servers were unlimited. It lags behind the arrivals."""
     steady = np.asarray(day.rates, float) / float(day.service_rate)
     services = float(day.service_rate * day.length)
     kept, mean_kept = np.exp(-services), -np.expm1(-services) / services
-    rounded_levels(steady.mean() * min(services, 1) + 2)
 
-    def loads(first: float) -> np.ndarray:
-        return np.array(
-            [*itertools.accumulate(steady, lambda m, a: a + (m - a) * kept, initial=first)]
-        )
+    def at_starts(first: float) -> np.ndarray:
+        means = itertools.accumulate(steady, lambda mean, a: a + (mean - a) * kept, initial=first)
+        return np.array([*means])
 
-    cycled = loads(0.0)[-1] / -np.expm1(-services * len(steady))
-    offered = steady + (loads(cycled if day.periodic else 0.0)[:-1] - steady) * mean_kept
-    rounded_levels(offered.max() + 2)
+    cycled = at_starts(0.0)[-1] / -np.expm1(-services * len(steady))
+    return steady + (at_starts(cycled if day.periodic else 0.0)[:-1] - steady) * mean_kept
+
+
+def _first_guess(day: Day, goal: _Goal, offered: np.ndarray) -> Schedule:
+    """Erlang C for the offered load."""
+    require_short_line(offered.max())
     servers = erlang_c_servers(offered, float(goal.target * day.service_rate), 1 - goal.shares)
     servers[goal.shares == 0] = 0
     while not is_stable(_with(day, servers)):
         servers += 1
     return servers
+
+
+def _poisson(mean: float, levels: int) -> np.ndarray:
+    logs = np.append(0, np.log(max(mean, 1e-300) / np.arange(1, levels)).cumsum())
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
 
 
 @dataclasses.dataclass
@@ -181,26 +205,26 @@ class _Visit:
 class _ScheduleSearch:
     """A schedule, and the `path` of the laws that it gives. No interval is computed twice."""
 
-    def __init__(self, day: Day, goal: _Goal, guess: Schedule, levels: int, start: int) -> None:
-        self.day, self.goal, self.servers, self.levels = day, goal, guess.copy(), levels
-        self.count, self.tolerance = len(guess), _lost(day)
-        self.reach = Reach.of(
-            _with(dataclasses.replace(day, periodic=True), guess), levels, goal.target
-        )
-        self.hops = min(int(goal.target / day.length) + 1, self.reach.hops)
-        self.hops = self.hops if day.periodic else min(self.hops, self.count)
-        self.origin = self._exactly(min(guess[-1], levels - 1) if day.periodic else start)
+    def __init__(self, day: Day, goal: _Goal, guess: Schedule, first: np.ndarray) -> None:
+        """`first` is the law at time 0, or for a cycle a guess at it."""
+        self.day, self.goal, self.servers = day, goal, guess.copy()
+        self.count, self.levels, self.tolerance = len(guess), len(first), _lost(day)
+        endless = dataclasses.replace(day, periodic=True)
+        self.reach = Reach.of(_with(endless, guess), self.levels, goal.target)
+        # The later intervals in which a wait may still meet the target.
+        most = self.reach.hops if day.periodic else self.count
+        self.hops = int(min(goal.target / day.length + 1, most))
+        self.origin = _Visit(first)
         self.path: list[_Visit] = []
-        # How much of a change comes round again after a whole cycle.
-        self.memory = 0.0
+        # How much a change may still grow by coming round again, as a multiple of itself.
+        self.echo = 0.0
 
     def run(self) -> Schedule:
         """The whole search."""
         self._sweep()
         if self.day.periodic:
             self._close_the_cycle()
-        while any([self._takes_one_from(i) for i in range(self.count)]):  # noqa: C419
-            pass
+        self._trim()
         return self.servers
 
     def lost_mass(self) -> float:
@@ -208,13 +232,22 @@ class _ScheduleSearch:
         laws = (visit.law for visit in self.path if visit.law is not None)
         return max(max(np.asarray(law.average)[-1], np.asarray(law.end)[-1]) for law in laws)
 
+    def overtime(self) -> float:
+        """The mean number of customers who leave with a server who goes off duty."""
+        busy = (np.minimum(np.arange(self.levels), servers) for servers in self.servers)
+        next_shift = np.append(self.servers[1:], self.servers[0 if self.day.periodic else -1])
+        changes = zip(self.path, busy, next_shift, strict=True)
+        return sum(visit.end @ np.maximum(n - servers, 0) for visit, n, servers in changes)
+
     def _sweep(self) -> None:
         """Give each interval in turn the least with which it and those before it meet the goal."""
         guess = self.servers.copy()
-        for i in range(self.count):
-            self.path.append(self.origin)
-            works = functools.partial(self._works_with, i, guess[i : i + self.hops + 2])
-            works(least(works, int(self.servers[i]), lowest=0))
+        with Progress("staffing", self.count, unit="interval", show=None) as progress:
+            for i in range(self.count):
+                self.path.append(self.origin)
+                works = functools.partial(self._works_with, i, guess[i : i + self.hops + 2])
+                works(least(works, int(self.servers[i]), lowest=0))
+                progress.advance(1)
 
     def _works_with(self, i: int, guess: Schedule, servers: int) -> bool:
         """The next intervals are moved as far from the guess, so that none makes up for this one.
@@ -230,75 +263,85 @@ class _ScheduleSearch:
 
     def _close_the_cycle(self) -> None:
         """The sweep began from a guess at the law in which the cycle ends."""
+        is_stale = False
         while not is_stable(_with(self.day, self.servers)):
-            self.servers += 1
-        self.path = self._settled(0)
-        while missed := [i for i in range(self.count) if not self._meets(self.path[i], i)]:
-            self.servers[missed[0]] += 1
-            self.path = self._settled(missed[0])
-        visit = self._exactly(self.levels - 1)
-        for i in range(self.count):
+            self.servers, is_stale = self.servers + 1, True
+        if is_stale or not self._rejoins(0):
+            self._settle(self.path)
+        strides = np.zeros(self.count, int)
+        while missed := [i for i, visit in enumerate(self.path) if not self._meets(visit, i)]:
+            strides = np.where(np.isin(np.arange(self.count), missed), strides + 1, 0)
+            self.servers += strides
+            if not self._rejoins(missed[0], changed=missed[-1] - missed[0] + 1):
+                self._settle(self.path)
+        self.echo = self._echo()
+
+    def _echo(self) -> float:
+        """From how fast the cycle forgets one more customer, with a margin for fewer servers."""
+        visit, gaps = _Visit(np.roll(self.path[-1].end, 1)), []
+        for i in itertools.chain(range(self.count), range(self.count)):
             visit = self._after(visit, i)
-            self.memory = _distance(visit, self.path[i])
-            if self.memory < self.tolerance:
-                break
+            gaps.append(_distance(visit, self.path[i]))
+            if gaps[-1] < self.tolerance:
+                return 0.0 if len(gaps) <= self.count else gaps[self.count - 1] ** 0.5
+        ratio = (gaps[-1] / gaps[self.count - 1]) ** 0.5
+        return ratio / (1 - ratio) if ratio < 0.5 else math.inf
 
-    def _takes_one_from(self, i: int) -> bool:
-        """Take a server from interval i, if every interval still meets the goal without it."""
-        if self.servers[i] == 0:
-            return False
-        self.servers[i] -= 1
-        if is_stable(_with(self.day, self.servers)) and (path := self._if_it_works(i)):
-            self.path = path
-            return True
-        self.servers[i] += 1
-        return False
+    def _trim(self) -> None:
+        """Go round the intervals until none can spare one. Where one could, try more next time."""
+        strides, failures = np.ones(self.count, int), 0
+        for i in itertools.cycle(range(self.count)):
+            taken = min(strides[i], self.servers[i])
+            self.servers[i] -= taken
+            if taken and (path := self._path_if_it_works(i)):
+                self.path, strides[i], failures = path, strides[i] + 1 + strides[i] // 2, 0
+                continue
+            self.servers[i] += taken
+            strides[i], failures = max(taken // 4, 1), failures + 1 if taken <= 1 else 0
+            if failures == self.count:
+                return
 
-    def _if_it_works(self, i: int) -> list[_Visit] | None:
+    def _path_if_it_works(self, i: int) -> list[_Visit] | None:
         """The path after a change in interval i, unless some interval then misses the goal."""
-        path = self.path.copy()
-        earlier = (j for j in range(i - 1, i - 1 - min(self.hops, self.count), -1))
-        touched = {j % self.count for j in earlier if j >= 0 or self.day.periodic}
-        # Until a cycle has settled, only a miss that its memory cannot undo is certain.
-        doubt = self.memory / max(1 - self.memory, self.tolerance)
-        for j in self._update(path, i):
-            touched.add(j)
+        if not is_stable(_with(self.day, self.servers)):
+            return None
+        path, doubt = self.path.copy(), 0.0
+        earlier = range(i - 1, i - 1 - min(self.hops, self.count), -1)
+        touched = [j % self.count for j in earlier if j >= 0 or self.day.periodic]
+        for j, change in self._renewed(path, i):
+            # Until a cycle has settled, only a miss that its echo cannot undo is certain.
+            doubt = max(doubt, self.echo * max(change, self.tolerance))
             if not self._meets(path[j], j, slack=doubt):
                 return None
+            touched.append(j)
+            if j != i and change < self.tolerance / (1 + self.echo):
+                break
+        else:
+            if self.day.periodic:
+                self._settle(path)
+                touched = [(i + k) % self.count for k in range(self.count)]
         return path if all(self._meets(path[j], j) for j in touched) else None
 
-    def _settled(self, i: int) -> list[_Visit]:
-        path = self.path.copy()
-        for _ in self._update(path, i):
-            pass
-        return path
+    def _rejoins(self, i: int, changed: int = 1) -> bool:
+        """Renew a cycle's path from interval i. Past those `changed`, does it rejoin the old?"""
+        later = itertools.islice(self._renewed(self.path, i), changed, None)
+        return any(change < self.tolerance for _, change in later)
 
-    def _update(self, path: list[_Visit], i: int) -> Iterator[int]:
-        """Renew `path` from interval i until it rejoins the old, and yield each renewed one."""
-        last_change = np.asarray(4, self.day.length.dtype)
-        for step in range(self.count * MOST_CYCLES if self.day.periodic else self.count - i):
-            cycles, place = divmod(step, self.count)
-            j = (i + place) % self.count
-            old, path[j] = (
-                path[j],
-                self._after(path[j - 1] if j or self.day.periodic else self.origin, j),
-            )
-            # The old laws would keep all those that follow them alive.
-            if cycles:
-                old.onward.clear()
-            yield j
-            change = _distance(old, path[j])
-            if step and change < self.tolerance * (1 - self.memory) / 16:
-                return
-            if self.day.periodic and cycles and place == 0:
-                if not is_changing(change, change / last_change):
-                    return
-                last_change = change
-        if self.day.periodic:
+    def _renewed(self, path: list[_Visit], i: int) -> Iterator[tuple[int, float]]:
+        """Renew `path` from interval i on, for at most a cycle. Yield how far each law moves."""
+        for j in itertools.chain(range(i, self.count), range(i if self.day.periodic else 0)):
+            before = path[j - 1] if j or self.day.periodic else self.origin
+            old, path[j] = path[j], self._after(before, j)
+            yield j, _distance(old, path[j])
+
+    def _settle(self, path: list[_Visit]) -> None:
+        """Renew the whole path of a cycle that remembers a change for longer than one turn."""
+        end = np.asarray(_cycle_end(_with(self.day, self.servers), path[-1].end))
+        if np.isnan(end).any():
             raise ConvergenceError(f"no schedule can be found: {TOO_SLOW}")
-
-    def _exactly(self, number: int) -> _Visit:
-        return _Visit((np.arange(self.levels) == number).astype(self.day.length.dtype))
+        visit = _Visit(end)
+        for i in range(self.count):
+            visit = path[i] = self._after(visit, i)
 
     def _around(self, i: int) -> Day:
         """Interval i as the second of a short day, which has all that its arrivals can meet."""
@@ -332,9 +375,9 @@ class _ScheduleSearch:
         return visit.levels[key] >= share
 
 
-def _distance(one: _Visit, other: _Visit) -> Any:
+def _distance(one: _Visit, other: _Visit) -> float:
     """In total variation, which bounds the difference of any later probability."""
-    return abs(one.end - other.end).sum() / 2
+    return float(abs(one.end - other.end).sum() / 2)
 
 
 @kernel
@@ -348,3 +391,8 @@ def _law(day: Day, before: Any, target: Any, *, reach: Reach) -> tuple[IntervalL
 @kernel
 def _level(day: Day, law: Any, target: Any, *, reach: Reach) -> Array:
     return IntervalArrivals(day, jnp.int32(1), law).service_level(target, reach)
+
+
+@kernel
+def _cycle_end(day: Day, guess: Any) -> Array:
+    return periodic_run(day, guess).end[-1]

@@ -1,4 +1,4 @@
-"""A model for each row of the table of models, and for classes, fluids and events.
+"""A model for each row of the table of models, and for classes, fluids, events and days.
 
 Each is a function of `x`, which scales its arrivals and its services, and of the unit of time. All
 fixed times are multiples of `GRID`, so that atoms and kinks lie at known places.
@@ -43,7 +43,7 @@ PROCESSES = {
 }
 
 
-def queue(arrivals, service, features, x, unit, *, capacity=5):
+def queue(arrivals, service, features, x, unit, *, capacity=5, patience="uniform"):
     servers = 2 if "servers" in features else 1
     options = {
         "servers": {"servers": servers},
@@ -51,6 +51,8 @@ def queue(arrivals, service, features, x, unit, *, capacity=5):
         "max_servers": {"max_servers": servers},
         "capacity": {"capacity": capacity},
         "patience": {"patience": jaxmc.exponential(0.5 / unit)},
+        "general patience": {"patience": PROCESSES[patience](1 / unit)},
+        "no line": {"capacity": servers},
         "speeds": {"speeds": like(x, [1.25, 1.0])},
         "population": {"population": 4} if arrivals == "M" else {},
         "service_batch": {"service_batch": (2, 3)},
@@ -106,12 +108,42 @@ class FromEvents(NamedTuple):
         }
 
 
+class OneInterval(NamedTuple):
+    """The middle interval of a distribution that has a value for each."""
+
+    law: Any
+
+    def __getattr__(self, name):
+        measure = getattr(self.law, name)
+        return lambda *args: measure(*args)[1]
+
+
+class ChangingDay(NamedTuple):
+    """Waits from the middle interval meet a rise of the servers, and then a fall."""
+
+    x: Any
+    unit: Any
+
+    def solve(self):
+        day = jaxmc.TimeVaryingQueue(
+            like(self.x, [2.0, 1.5, 0.0, 1.0]) * self.x[0] / self.unit,
+            jaxmc.exponential(self.x[1] / self.unit),
+            [3, 1, 3, 2],
+            interval=2 * GRID * self.unit,
+            patience=jaxmc.exponential(0.5 / self.unit),
+            start=2,
+        ).solve(terms=32)
+        return {"number": OneInterval(day.number), "wait": OneInterval(day.wait)}
+
+
 def of(*arguments, build=queue, **options):
     return functools.partial(build, *arguments, **options)
 
 
 # The widest queue of each row.
 ROWS = {row.name: of(row.arrivals, row.service, row.needs + row.takes) for row in MODELS}
+# Endless servers take no capacity, and would lose nobody.
+ROWS["M/G/c/c"] = of("M", "G", ["servers", "population", "patience", "no line"])
 # Where a row or a family chooses among representations, these reach the other choices.
 OTHERS = {
     "M/M/2": of("M", "M", ["servers"]),
@@ -128,7 +160,9 @@ OTHERS = {
     "fluid, two outflows": of(build=fluid, steady=False),
     "fluid, 15 phases": of(build=fluid, phases=15, steady=False),
     "finite fluid": of(build=fluid, capacity=1.5),
+    "M/M/2+D": of("M", "M", ["servers", "general patience"], patience="D"),
     "events": FromEvents,
+    "day": ChangingDay,
     "finite fluid, two outflows": of(build=fluid, capacity=1.5, steady=False),
 }
 EXAMPLES = ROWS | OTHERS

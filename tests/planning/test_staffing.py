@@ -34,6 +34,7 @@ def assert_least(day, target, q, terms=None):
     return servers
 
 
+@pytest.mark.filterwarnings("ignore:this schedule leaves")
 @pytest.mark.parametrize(
     ("periodic", "theta"),
     [(False, 0.7), *(pytest.param(*x, marks=slow) for x in [(False, 0), (True, 0), (True, 0.7)])],
@@ -77,6 +78,12 @@ def test_the_ward_gets_a_smooth_schedule_that_an_independent_method_accepts():
 def test_a_constant_cycle_of_long_intervals_needs_the_steady_number(count):
     servers = schedule(Day([20.0] * count, 1, interval=500.0, periodic=True), 0.1, 0.9)
     assert (servers == required_servers(poisson(20.0), exponential(1.0), 0.1, q=0.9)).all()
+
+
+@slow
+def test_a_schedule_that_rests_on_overtime_is_flagged():
+    with pytest.warns(UserWarning, match="gone off duty"):
+        assert_least(Day([5.0] * 4, 1, interval=0.1, periodic=True), 0.09, 0.4)
 
 
 def test_an_interval_with_no_goal_is_closed():

@@ -27,6 +27,8 @@ OPTIONS = {
     "max_servers": {"max_servers": 2},
     "capacity": {"capacity": 5},
     "patience": {"patience": M},
+    "general patience": {"patience": EXAMPLES["D"]},
+    "no line": {"capacity": 2},
     "speeds": {"speeds": [1.0, 2.0]},
     "population": {"population": 7},
     "service_batch": {"service_batch": (1, 3)},
@@ -51,7 +53,8 @@ def test_the_manual_has_the_rows_of_the_code():
 def test_the_widest_queue_of_a_row_is_solved_by_that_row(row):
     name, needs, takes = row
     arrivals, service = (EXAMPLES[letter] for letter in re.findall("[A-Z]+", name)[:2])
-    keys = [key for key in needs + takes if key != "population" or arrivals is M]
+    keys = [key for key in takes + needs if key != "population" or arrivals is M]
+    keys = [key for key in keys if key != "servers=inf" or "servers" not in keys]
     options = {key: value for option in keys for key, value in OPTIONS[option].items()}
     assert model_of(Queue(arrivals, service, **options)).name == name
 
@@ -61,7 +64,8 @@ def test_the_widest_queue_of_a_row_is_solved_by_that_row(row):
     [
         ("M", "G", {"servers": 2}, r"M/G/2 is .* MAP/PH/c, needs service .*PhaseType\.approximate"),
         ("BMAP", "PH", {"patience": M}, r"BMAP/PH/1\+M is .* MAP/PH/c/K, needs arrivals"),
-        ("M", "M", {"patience": EXAMPLES["D"]}, "does not take patience that is not exponential"),
+        ("M", "M", {"patience": EXAMPLES["D"], "capacity": 3}, "does not take"),
+        ("MAP", "M", {"patience": EXAMPLES["D"]}, r"M/M/c\+G, needs arrivals of the kind M"),
         ("M", "M", {"servers": 2, "service_batch": (2, 4)}, r"M/M\[2,4\]/2 is .* does not take"),
         ("DMAP", "DMAP", {"servers": 2}, "DMAP/DMAP/1, does not take several servers"),
     ],

@@ -45,7 +45,7 @@ _SMALL_CAPACITY = 1024
 # Most targets are a small part of an interval, so a service level reruns only this last part.
 _LAST_PART = 1 / 16
 # A periodic day may take this many cycles to settle.
-MOST_CYCLES = 256**2
+_MOST_CYCLES = 256**2
 
 
 class TimeVaryingResult(Summary):
@@ -130,7 +130,7 @@ def solve(queue: Any, terms: int | None) -> TimeVaryingResult:
 
 TOO_SLOW = (
     "this day takes too many steps: it does not settle within a million events of one interval, "
-    f"or within {MOST_CYCLES:,} cycles. Split its intervals, or repeat its cycle. Or {SIMULATE}"
+    f"or within {_MOST_CYCLES:,} cycles. Split its intervals, or repeat its cycle. Or {SIMULATE}"
 )
 
 
@@ -207,7 +207,7 @@ def _solve(
     n, servers = jnp.arange(levels, dtype=dtype), day.servers[:, None]
     # From an empty start, a cycle without arrivals would seem settled before its derivative is.
     first = nan_unless(given.ok, (n == (1 if day.periodic else start)).astype(dtype))
-    laws = _periodic_run(day, first) if day.periodic else _run(day, first)
+    laws = periodic_run(day, first) if day.periodic else _run(day, first)
 
     is_truncated = day.capacity > n[-1]
     lost = jnp.maximum(laws.average[:, -1], laws.end[:, -1]).max()
@@ -251,7 +251,7 @@ class _Cycling(NamedTuple):
     laws: IntervalLaw | None
 
 
-def _periodic_run(day: Day, guess: Array) -> IntervalLaw:
+def periodic_run(day: Day, guess: Array) -> IntervalLaw:
     """Repeat the cycle until the changes still to come are negligible, or else give NaN."""
     # Reverse mode would store the laws of every cycle, so there the last cycle is run once more.
     keeps_laws = is_forward_only()
@@ -262,19 +262,16 @@ def _periodic_run(day: Day, guess: Array) -> IntervalLaw:
         return _Cycling(laws.end[-1], change, change / state.change, laws if keeps_laws else None)
 
     def unfinished(state: _Cycling) -> Array:
-        return is_changing(state.change, state.ratio)
+        """Whether changes that shrink by this ratio still add up to anything, and are no noise."""
+        _, change, ratio, _ = state
+        lost, eps = most_lost(change.dtype), epsilon(change.dtype)
+        return (change > lost * (1 - ratio)) & (change > eps) & ((ratio < 1) | (change > 4 * lost))
 
     far = jnp.full((), 4, guess.dtype)
     shapes = jax.eval_shape(_run, day, guess) if keeps_laws else None
     first = _Cycling(guess, far, far, jax.tree.map(jnp.zeros_like, shapes))
-    end = bounded_while(unfinished, repeat, first, (math.isqrt(MOST_CYCLES),) * 2)
+    end = bounded_while(unfinished, repeat, first, (math.isqrt(_MOST_CYCLES),) * 2)
     return nan_unless(~unfinished(end), end.laws or _run(day, end.end))
-
-
-def is_changing(change: Any, ratio: Any) -> Any:
-    """Whether changes that shrink by this ratio still add up to anything, and are not noise."""
-    lost, eps = most_lost(change.dtype), epsilon(change.dtype)
-    return (change > lost * (1 - ratio)) & (change > eps) & ((ratio < 1) | (change > 4 * lost))
 
 
 def _highest(day: Day, end: Array) -> Array:

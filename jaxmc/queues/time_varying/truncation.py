@@ -58,13 +58,18 @@ def levels_needed(day: Day, start: int, lost: float) -> float:
 
 def rounded_levels(needed: float) -> int:
     """Nearby sizes share a program, at the cost of up to a quarter more work."""
-    if not needed <= MOST_LEVELS:
-        raise ValueError(
-            f"the line of this day can grow past the limit of {MOST_LEVELS:,} customers; "
-            f"add servers, set a capacity, or check the units. Or {SIMULATE}"
-        )
+    require_short_line(needed)
     step = max(2 ** math.ceil(math.log2(needed)) // 8, 64)
     return min(step * math.ceil(needed / step), MOST_LEVELS)
+
+
+def require_short_line(customers: float) -> None:
+    """Refuse a day that may hold more customers than there can be levels."""
+    if not customers <= MOST_LEVELS:
+        raise ValueError(
+            f"the number in this day's system can grow past the limit of {MOST_LEVELS:,} "
+            f"customers; add servers, set a capacity, or check the units. Or {SIMULATE}"
+        )
 
 
 def require_small(intervals: int, levels: int) -> None:

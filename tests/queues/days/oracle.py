@@ -7,7 +7,7 @@ from scipy.linalg import expm, null_space
 
 import jaxmc
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(24)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(20)
 
 
 class Day(NamedTuple):
@@ -34,7 +34,7 @@ class Day(NamedTuple):
 
 
 class Oracle:
-    def __init__(self, day, levels=50):
+    def __init__(self, day, levels=40):
         self.day, self.count = day, len(day.rates)
         self.n = np.arange(levels if day.capacity is None else day.capacity + 1)
         steps = [self.change(i) @ expm(self.number(i) * day.interval) for i in range(self.count)]

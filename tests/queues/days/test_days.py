@@ -75,8 +75,8 @@ def test_random_days_agree_with_dense_exponentials(periodic, t, start, **fields)
 @slow
 @pytest.mark.parametrize("t", [0.4, 1.7])
 def test_a_front_that_passes_within_an_interval_is_resolved(t):
-    day = Day([30.0, 5.0, 0.0], [40, 10, 25], start=150)
-    oracle = Oracle(day, levels=210)
+    day = Day([8.0, 2.0, 0.0], [20, 6, 15], start=60)
+    oracle = Oracle(day, levels=90)
     assert_allclose(day.queue().solve().service_level(t), oracle.service_level(t), atol=1e-7)
 
 
@@ -174,7 +174,7 @@ def test_under_vmap_a_bad_member_spoils_only_itself_and_it_lowers_for_cuda():
     assert_allclose(found[0], level(rates[0], servers[0])[0], 1e-10)
     assert np.isnan(found[1:]).all()
     traced = jax.jit(jax.grad(lambda r: level(r, [2, 3])[0].sum())).trace(rates[0])
-    assert "while" in traced.lower(lowering_platforms=["cuda"]).as_text()
+    assert "while" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @slow
@@ -182,14 +182,14 @@ def test_servers_who_go_off_duty_can_make_a_cycle_stable():
     """Its servers finish 0.5 of the 2 who arrive, and take 5 more along."""
     day = Day([10.0, 10.0], [5, 0], interval=0.1, periodic=True)
     assert_allclose(
-        day.queue().solve().number.mean(), np.array(Oracle(day).ends) @ np.arange(50), 1e-9
+        day.queue().solve().number.mean(), np.array(Oracle(day).ends) @ np.arange(40), 1e-9
     )
     with pytest.raises(jaxmc.UnstableError, match=r"load is 1\.09"):
         day._replace(rates=[30.0, 30.0]).queue().solve()
 
 
 def test_too_few_levels_are_an_error():
-    with pytest.raises(ValueError, match="64 levels misplaces .* larger terms="):
+    with pytest.raises(ValueError, match=r"64 levels misplaces .* larger terms="):
         RUSH._replace(rates=[40.0] * 4).queue().solve(terms=64)
 
 
