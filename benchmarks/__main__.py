@@ -11,6 +11,7 @@ import jax
 from benchmarks import (
     classes,
     costs,
+    days,
     events,
     first_answers,
     fluids,
@@ -44,6 +45,7 @@ PARTS = {
     "fluids": fluids.against_butools,
     "skips": skips.against_line,
     "events": events.from_events,
+    "days": days.changing_days,
     "reading": reading.long_log,
     "plan": planning.plans,
     "sweep": sweeps.many_chains,

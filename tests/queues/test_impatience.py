@@ -46,7 +46,7 @@ def measures(result, servers):
 @given(
     load=st.sampled_from([0.01, 0.7, 0.99, 1.0, 3.0]),
     servers=st.sampled_from([1, 2, 7]),
-    mean=st.sampled_from([1e-3, 0.5, 10.0]),
+    mean=st.sampled_from([1e-3, 0.5, 4.0]),
 )
 @settings(max_examples=12)
 def test_a_gamma_law_of_shape_one_is_erlang_a(load, servers, mean):

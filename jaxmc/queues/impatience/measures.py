@@ -19,7 +19,9 @@ from jaxmc.distributions.base import Curves, complementary
 from jaxmc.distributions.levels import PaddedLevels, sums_before
 from jaxmc.distributions.mixture import MixedTime, Mixture
 from jaxmc.distributions.moments import convolver, factorials
+from jaxmc.linalg.loops import when
 from jaxmc.linalg.poisson import log_poisson
+from jaxmc.processes.general import in_chunks
 from jaxmc.processes.unbounded import Gamma
 from jaxmc.queues.impatience.offered_wait import (
     FIRST_PANELS,
@@ -35,6 +37,8 @@ from jaxmc.queues.station import Station
 _USUAL_PANELS = 256
 # A measure of the number takes a second at this many.
 _MOST_PANELS = 2**17
+# Poisson laws that are taken together. Most panels are unused, and their chunks are skipped.
+_CHUNK = 128
 
 
 def _first_panels(queue: Station) -> int:
@@ -208,18 +212,21 @@ class ImpatientNumber(PaddedLevels):
 
     def _of_line(self, k: Array) -> Curves:
         """A Poisson count passes j just when its event number j + 1 comes before its mean."""
+        chunks = in_chunks(self.lines.ravel(), self.masses.ravel(), _CHUNK)
 
         def at(waiting: Array) -> Curves:
             law = Gamma._unchecked(shape=jnp.maximum(waiting, 0) + 1, scale=jnp.ones_like(waiting))
 
-            def part(nodes: tuple[Array, Array]) -> Curves:
-                masses, lines = nodes
-                passes, stays, density = law._curves(lines + negligible(self.dtype))
-                return Curves(masses @ stays, masses @ passes, masses @ density)
+            def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+                lines, masses = chunk
 
-            parts = lax.map(part, (self.masses, self.lines), batch_size=_USUAL_PANELS)
-            cdf, sf, pmf = (jnp.where(waiting < 0, 0, curve.sum()) for curve in parts)
-            return Curves(cdf, jnp.where(waiting < 0, self.masses.sum(), sf), pmf)
+                def added(total: Array) -> Array:
+                    return total + jnp.stack(law._curves(lines + negligible(self.dtype))) @ masses
+
+                return when((waiting >= 0) & lax.stop_gradient(masses).any(), added, total), None
+
+            passes, stays, density = lax.scan(add, jnp.zeros(3, self.dtype), chunks)[0]
+            return Curves(stays, jnp.where(waiting < 0, self.masses.sum(), passes), density)
 
         curves = lax.map(jax.checkpoint(at, prevent_cse=False), k.ravel() - self.servers)
         return Curves(*(curve.reshape(k.shape) for curve in curves))
