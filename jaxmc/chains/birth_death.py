@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.arrays import epsilon
-from jaxmc.linalg.uniformisation import most_steps
+from jaxmc.linalg.uniformisation import Leap, most_steps
 
 # Steps between two tests of whether the chain has mixed.
 _STRIDE = 64
+# Steps in a leap. Four or sixteen are slower.
+_LEAP = 8
 
 
 class BirthDeath(NamedTuple):
@@ -33,6 +36,24 @@ class BirthDeath(NamedTuple):
         risen = _shifted(self.up[..., :-1], 1, 0) * _shifted(x[..., :-1], 1, 0)
         fallen = _shifted(self.down[..., 1:], 0, 1) * _shifted(x[..., 1:], 0, 1)
         return x + (risen + fallen - self.leaving * x)
+
+    def leap(self) -> Leap:
+        """Eight steps as one band, for a chain of one row.
+
+        Levels that are a band's width apart never meet, so the band is read off combs of them.
+        """
+        n, offsets = np.arange(len(self.up)), np.arange(2 * _LEAP + 1)[:, None]
+        combs = (n % len(offsets) == offsets).astype(self.up.dtype)
+        combs = lax.fori_loop(0, _LEAP, lambda _, x: self.step(x), combs)
+        band = combs[(n + offsets - _LEAP) % len(offsets), n]
+
+        def apply(x: Array) -> Array:
+            # Without the barrier, XLA would test for the padding in every term.
+            padded = lax.optimization_barrier(_shifted(x, _LEAP, _LEAP))
+            terms = (row * padded[k : k + len(x)] for k, row in enumerate(band))
+            return sum(terms, jnp.zeros_like(x))
+
+        return Leap(apply, _LEAP)
 
     def mixing_steps(self, is_below_top: Bool[Array, " levels"], most: Array) -> Array:
         """The steps after which all starts have one law, or inf if that takes more than `most`.

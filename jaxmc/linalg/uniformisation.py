@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.core.arrays import epsilon, negligible, rounding_depth
-from jaxmc.linalg.loops import bounded_while
-from jaxmc.linalg.poisson import count_beyond, log_poisson
+from jaxmc.linalg.loops import bounded_while, when
+from jaxmc.linalg.poisson import count_beyond, log_poisson, mean_reaching
 
 State = TypeVar("State")
 Reading = TypeVar("Reading")
@@ -84,11 +84,18 @@ class Transient(NamedTuple):
     integral: Float[Array, "times ..."]
 
 
+class Leap(NamedTuple):
+    """A quicker way to take `steps` steps at once."""
+
+    apply: Callable[[Array], Array]
+    steps: int
+
+
 class _PartialSums(NamedTuple):
     steps: Array
     state: Array
     total: Array  # of the readings so far
-    found: Transient
+    sums: Array  # the values and then the integrals, each split by the steps that remain to take
 
 
 def transient_with_integral(
@@ -96,36 +103,51 @@ def transient_with_integral(
     state: Array,
     rate: Array,
     times: Float[Array, " times"],
+    *,
     read: Callable[[Array], Array] = lambda state: state,
+    leap: Leap | None = None,
 ) -> Transient:
     """Poisson mixtures of a small `state` and of its running sum, or NaN if that takes too long.
 
     Where a step takes under a microsecond, updating a running mean would take longer. So the
     readings of a stride are stacked, and one matrix product weighs them for all the times.
+
+    With a `leap` of s steps, the state is read whole. Term s m + r is added up after m leaps, and
+    takes its last r steps at the end, by Horner's rule (Paterson and Stockmeyer).
     """
     dtype, most = state.dtype, most_steps(state.size)
+    advance, span = leap or Leap(step, 1)
+    length, depth = _STRIDE if leap is None else _STRIDE // 2, rounding_depth(dtype)
     expected = rate * times + negligible(dtype)
-    needed = count_beyond(lax.stop_gradient(expected).max(), rounding_depth(dtype))
-    after = np.tril(np.ones((_STRIDE, _STRIDE), dtype), -1)
+    needed = count_beyond(lax.stop_gradient(expected).max(), depth)
+    after = np.tril(np.ones((length * span,) * 2, dtype), -1)
 
     def stride(so_far: _PartialSums) -> _PartialSums:
-        state, readings = lax.scan(lambda x, _: (step(x), read(x)), so_far.state, length=_STRIDE)
-        counts = so_far.steps + np.arange(_STRIDE, dtype=dtype)
-        weights = jnp.exp(log_poisson(counts, expected[:, None]))
-        rows = jnp.vstack([weights, weights @ after, jnp.ones_like(counts)])
-        value, within, total = jnp.split(
-            jnp.tensordot(rows, readings, 1), [len(times), 2 * len(times)]
-        )
-        before = jnp.tensordot(weights.sum(1), so_far.total, 0)
-        found = Transient(so_far.found.value + value, so_far.found.integral + (before + within))
-        return _PartialSums(so_far.steps + _STRIDE, state, so_far.total + total[0], found)
+        state, readings = lax.scan(lambda x, _: (advance(x), read(x)), so_far.state, length=length)
+        counts = so_far.steps + np.arange(length * span, dtype=dtype)
 
-    zeros = jnp.zeros((len(times), *read(state).shape), dtype)
-    first = _PartialSums(jnp.zeros((), dtype), state, zeros[0], Transient(zeros, zeros))
-    side = math.isqrt(most // _STRIDE) + 1
+        def weighed(sums: Array) -> Array:
+            weights = jnp.exp(log_poisson(counts, expected[:, None]))
+            rows = jnp.stack([weights, weights @ after]).reshape(2, len(times), length, span)
+            sums += jnp.tensordot(jnp.moveaxis(rows, -1, 0), readings, 1)
+            return sums.at[:, 1].add(jnp.tensordot(weights.sum(1), so_far.total, 0))
+
+        has_weight = mean_reaching(counts[-1], depth) > lax.stop_gradient(expected).min()
+        sums = weighed(so_far.sums) if leap is None else when(has_weight, weighed, so_far.sums)
+        total = so_far.total + jnp.tensordot(jnp.ones(length, dtype), readings, 1)
+        return _PartialSums(counts[-1] + 1, state, total, sums)
+
+    zeros = jnp.zeros((span, 2, len(times), *read(state).shape), dtype)
+    first = _PartialSums(jnp.zeros((), dtype), state, zeros[0, 0, 0], zeros)
+    side = math.isqrt(most // (length * span)) + 1
     end = bounded_while(lambda s: (s.steps < needed) & (needed < most), stride, first, (side, side))
+    sums = end.sums[-1]
+    if leap is not None:
+        sums = lax.scan(lambda x, term: (step(x) + term, None), sums, end.sums[:-1], reverse=True)[
+            0
+        ]
     unit = jnp.where(needed < most, 1, jnp.nan).astype(dtype)
-    return Transient(end.found.value * unit, end.found.integral * (unit / rate))
+    return Transient(sums[0] * unit, sums[1] * (unit / rate))
 
 
 def most_steps(size: int) -> int:

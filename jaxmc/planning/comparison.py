@@ -1,16 +1,21 @@
 """A forecast's schedule and what it achieves, beside Erlang C for each interval on its own."""
 
 import math
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxmc.core.status import Status, UnstableError
 from jaxmc.files.forecast import Forecast
+from jaxmc.planning.day_path import DayPath, levels_for
 from jaxmc.planning.erlang import erlang_c_servers
-from jaxmc.planning.staffing import required_schedule
+from jaxmc.planning.staffing import IntervalGoals, least_schedule, likely_levels
 from jaxmc.processes import exponential
 from jaxmc.queues.time_varying.queue import TimeVaryingQueue
+from jaxmc.queues.time_varying.solving import as_day, load
 from jaxmc.queues.time_varying.truncation import MOST_LEVELS
 
 
@@ -76,28 +81,53 @@ def compare(request: StaffingGoal, forecast: Forecast) -> Comparison:
             f"the busiest interval keeps {offered.max():.3g} servers busy, past the limit of "
             f"{MOST_LEVELS:,}; check the units"
         )
-    service = exponential(1 / request.service_time)
-    model: dict[str, Any] = {"interval": forecast.interval, "periodic": request.periodic}
-    model["patience"] = None if request.patience is None else exponential(1 / request.patience)
+    steady = erlang_c_servers(offered, request.target / request.service_time, 1 - request.q)
+    queue = TimeVaryingQueue(
+        rates,
+        exponential(1 / request.service_time),
+        steady if forecast.servers is None else forecast.servers,
+        interval=forecast.interval,
+        patience=None if request.patience is None else exponential(1 / request.patience),
+        periodic=request.periodic,
+    )
+    day, unit, status = jax.device_get(as_day(queue))
+    if status == Status.UNSTABLE:
+        raise UnstableError(
+            f"with these servers the line grows from each cycle to the next: the load is "
+            f"{float(load(day)):.6g}, and must be below 1; add servers, or leave out periodic=True"
+        )
+    goal = IntervalGoals.checked(request.target / unit, request.q * is_open, len(rates))
+    # With the same levels, both schedules run the same programs.
+    own = (
+        likely_levels(day, goal, 0)
+        if forecast.servers is None
+        else levels_for(day, forecast.servers, 0)
+    )
+    levels = max(own, levels_for(day, steady, 0))
 
-    def judged(servers: np.ndarray) -> Staffing:
-        day = TimeVaryingQueue(rates, service, servers, **model).solve()
-        abandoning = pool.submit(lambda: day.abandon_probability)
+    def followed(servers: np.ndarray) -> DayPath:
+        path = DayPath(day, goal.target, servers, levels=levels, start=0)
+        path.follow()
+        return path
+
+    def judged(path: DayPath, each: Callable[..., Iterable[float]] = map) -> Staffing:
+        def by_interval(measure: Callable[[int], float]) -> np.ndarray:
+            return np.fromiter(each(measure, range(len(rates))), float)
+
         return Staffing(
-            servers,
+            path.servers,
             # Rounding first keeps 21 / 0.7 from becoming 31.
-            rostered=np.ceil((servers / (1 - request.shrinkage)).round(9)).astype(int),
-            service_level=np.where(is_open, day.service_level(request.target), np.nan),
-            abandon_probability=np.where(is_open, abandoning.result(), np.nan),
-            utilization=np.asarray(day.utilization),
+            rostered=np.ceil((path.servers / (1 - request.shrinkage)).round(9)).astype(int),
+            abandon_probability=np.where(is_open, by_interval(path.abandon_probability), np.nan),
+            service_level=np.where(is_open, by_interval(path.service_level), np.nan),
+            utilization=by_interval(path.utilization),
         )
 
     # The search runs on one core, so Erlang C's schedule is judged on another.
     with ThreadPoolExecutor(2) as pool:
-        steady = erlang_c_servers(offered, request.target / request.service_time, 1 - request.q)
-        erlang_c = pool.submit(judged, steady)
-        if (servers := forecast.servers) is None:
-            servers = required_schedule(
-                rates, service, request.target, q=request.q * is_open, **model
-            )
-        return Comparison(request, forecast, judged(servers), erlang_c.result())
+        erlang_c = pool.submit(lambda: judged(followed(steady)))
+        if forecast.servers is None:
+            path = least_schedule(day, goal, start=0, levels=levels)
+        else:
+            path = followed(forecast.servers)
+        return Comparison(request, forecast, judged(path, pool.map), erlang_c.result())

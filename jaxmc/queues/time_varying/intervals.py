@@ -17,6 +17,8 @@ from jaxmc.linalg.uniformisation import Transient, transient_with_integral, unif
 
 # An interval of more steps than this is worth a test of whether the chain settles within it.
 _LONG = 2**14
+# From this many levels, leaps repay their compilation.
+_MANY_LEVELS = 256
 
 
 class Day(Pytree):
@@ -152,6 +154,12 @@ class IntervalLaw(NamedTuple):
     at_checkpoint: Transient
     settled_after: Float[Array, ""]
 
+    @classmethod
+    def blank(cls, masses: Array) -> "IntervalLaw":
+        """A stand-in of the right shapes, which ends with these masses."""
+        zero = jnp.zeros_like(masses[0])
+        return cls(masses, masses, masses, zero, Transient(masses, masses), settled_after=zero)
+
     def chain(self, day: Day, i: Array) -> NumberChain:
         """The chain that gave this law."""
         return NumberChain.of(day, i, self.start, self.settled_after)
@@ -161,7 +169,8 @@ def interval_law(day: Day, i: Array, before: Array, checkpoint: Array) -> Interv
     """Interval i, from the law at the end of the one before."""
     start = after_change(before, day.servers_in(i - 1), day.servers_in(i))
     chain = NumberChain.of(day, i, start)
-    value, integral = chain.run(start, jnp.stack([checkpoint, day.length]))
+    leap = chain.moves.leap() if len(start) >= _MANY_LEVELS else None
+    value, integral = chain.run(start, jnp.stack([checkpoint, day.length]), leap=leap)
     # Dividing by the sums keeps the rounding of the steps from adding up over a long day.
     value, total = value / value.sum(1, keepdims=True), integral[1].sum()
     late = Transient(value[0], integral[0] * (day.length / total))

@@ -19,7 +19,7 @@ from jaxmc.core.pytree import static
 from jaxmc.core.status import Status, first_failure, has_failed, known, nan_unless
 from jaxmc.core.summary import Summary, show
 from jaxmc.distributions.levels import LevelDistribution, PaddedLevels
-from jaxmc.linalg.loops import bounded_while
+from jaxmc.linalg.loops import bounded_while, when
 from jaxmc.processes.law import trusted
 from jaxmc.queues.model import unit_near
 from jaxmc.queues.result import failure
@@ -44,6 +44,8 @@ _USUAL_PLACES = 256
 _SMALL_CAPACITY = 1024
 # Most targets are a small part of an interval, so a service level reruns only this last part.
 _LAST_PART = 1 / 16
+# The share of a cycle that its first turn runs.
+_FIRST_TURN = 1 / 8
 # A periodic day may take this many cycles to settle.
 _MOST_CYCLES = 256**2
 
@@ -233,18 +235,25 @@ def _solve(
     )
 
 
-def _run(day: Day, before: Array) -> IntervalLaw:
-    """The law of every interval."""
+def _run(day: Day, before: Array, first: Array | None = None) -> IntervalLaw:
+    """The law of every interval. Those before `first` are skipped, and have no values."""
+
+    def law_of(before: Array, i: Array) -> IntervalLaw:
+        return interval_law(day, i, before, checkpoint=(1 - _LAST_PART) * day.length)
 
     @jax.checkpoint
     def advance(before: Array, i: Array) -> tuple[Array, IntervalLaw]:
-        law = interval_law(day, i, before, checkpoint=(1 - _LAST_PART) * day.length)
+        if first is None:
+            law = law_of(before, i)
+        else:
+            law = when(i >= first, lambda _: law_of(before, i), IntervalLaw.blank(before))
         return law.end, law
 
     return lax.scan(advance, before, jnp.arange(len(day.rates), dtype=jnp.int32))[1]
 
 
 class _Cycling(NamedTuple):
+    first: Array  # the interval at which the next turn begins
     end: Array
     change: Array
     ratio: Array  # of that change to the one before
@@ -252,25 +261,29 @@ class _Cycling(NamedTuple):
 
 
 def periodic_run(day: Day, guess: Array) -> IntervalLaw:
-    """Repeat the cycle until the changes still to come are negligible, or else give NaN."""
-    # Reverse mode would store the laws of every cycle, so there the last cycle is run once more.
-    keeps_laws = is_forward_only()
+    """Repeat the cycle until the changes still to come are negligible, or else give NaN.
 
-    def repeat(state: _Cycling) -> _Cycling:
-        laws = _run(day, state.end)
+    A long cycle forgets its start within its last part, so the first turn runs only that.
+    """
+    # Reverse mode would store the laws of every turn, so there the last turn is run once more.
+    keeps_laws, count, far = is_forward_only(), len(day.rates), jnp.full((), 4, guess.dtype)
+
+    def turn(state: _Cycling) -> _Cycling:
+        laws = _run(day, state.end, state.first)
         change = lax.stop_gradient(abs(laws.end[-1] - state.end).sum())
-        return _Cycling(laws.end[-1], change, change / state.change, laws if keeps_laws else None)
+        change = jnp.where(state.first > 0, far, change)
+        kept = laws if keeps_laws else None
+        return _Cycling(0 * state.first, laws.end[-1], change, change / state.change, kept)
 
     def unfinished(state: _Cycling) -> Array:
         """Whether changes that shrink by this ratio still add up to anything, and are no noise."""
-        _, change, ratio, _ = state
+        change, ratio = state.change, state.ratio
         lost, eps = most_lost(change.dtype), epsilon(change.dtype)
         return (change > lost * (1 - ratio)) & (change > eps) & ((ratio < 1) | (change > 4 * lost))
 
-    far = jnp.full((), 4, guess.dtype)
-    shapes = jax.eval_shape(_run, day, guess) if keeps_laws else None
-    first = _Cycling(guess, far, far, jax.tree.map(jnp.zeros_like, shapes))
-    end = bounded_while(unfinished, repeat, first, (math.isqrt(_MOST_CYCLES),) * 2)
+    blank = jax.vmap(IntervalLaw.blank)(jnp.tile(guess, (count, 1))) if keeps_laws else None
+    start = _Cycling(jnp.int32(count * (1 - _FIRST_TURN)), guess, far, far, blank)
+    end = bounded_while(unfinished, turn, start, (math.isqrt(_MOST_CYCLES),) * 2)
     return nan_unless(~unfinished(end), end.laws or _run(day, end.end))
 
 
