@@ -49,6 +49,8 @@ nav:
       - batches.md
       - classes.md
       - fluids.md
+      - days.md
+      - staffing.md
       - simulation.md
   - From a log:
       - planning.md

@@ -19,7 +19,7 @@ _LEAP = 8
 class BirthDeath(NamedTuple):
     """The rates from each level, or for one step the chances. The last axis is the level.
 
-    A step is two shifts of a vector, which take a tenth of the time of `SparseGenerator`'s scatter.
+    A step is two shifts of a vector, which is several times quicker than a scatter of moves.
     """
 
     up: Float[Array, "... levels"]

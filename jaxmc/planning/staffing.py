@@ -139,7 +139,9 @@ def least_schedule(
         levels = max(levels_for(day, search.servers, start), rounded_levels(1.5 * levels))
         search = _ScheduleSearch(day, goal, search.servers, levels=levels, start=start)
         search.follow()
-    if (share := search.overtime() / max(day.rates.sum() * day.length + start, 1)) > _MOST_OVERTIME:
+    if (
+        share := search.overtime() / max(float(day.rates.sum() * day.length) + start, 1)
+    ) > _MOST_OVERTIME:
         warnings.warn(
             f"this schedule leaves {share:.0%} of the customers to servers who have gone off duty, "
             "and whose overtime it does not count; services are too long for such short intervals, "

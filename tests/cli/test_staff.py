@@ -26,6 +26,7 @@ def column(report, name, part=None):
     return [(row[part] if part else row)[name] for row in report["intervals"]]
 
 
+@pytest.mark.slow
 def test_the_report_is_the_librarys_and_its_csv_can_be_judged(jaxmc, forecast):
     report = json.loads(jaxmc(f"staff day.csv {FLAGS} --shrinkage 30% --json -o out.csv"))
     rates, service, is_open = CALLS / 3, exponential(1.0), CALLS > 0

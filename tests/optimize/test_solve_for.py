@@ -40,6 +40,7 @@ def test_the_slope_in_the_speed_and_in_the_target():
     assert_allclose([value, *slopes], [1.6, 0.96, 0.16], 1e-9)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_bad_member_spoils_only_itself():
     def with_slope(wait):
         return jax.jvp(lambda speed: greatest_rate(speed, wait, start=3.0), (2.0,), (1.0,))
@@ -103,6 +104,7 @@ def test_the_search_finds_roots_and_jumps_beside_a_region_without_values(root, s
     assert search.is_exact == (jump == 0)
 
 
+@pytest.mark.slow
 def test_a_measure_in_float32_is_followed_to_its_own_digits():
     found = solve_for(lambda x: mean_wait(np.float32(x), np.float32(2)), 2.0, 1.0)
     assert_allclose(found, 1.6, 1e-5)

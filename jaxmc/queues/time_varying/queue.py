@@ -41,7 +41,7 @@ class TimeVaryingQueue(Pytree):
         >>> talk = jaxmc.exponential(0.25)
         >>> day = jaxmc.TimeVaryingQueue([2.0, 4.0, 1.0], talk, [11, 18, 7], interval=30.0).solve()
         >>> print(day.service_level(0.5).round(2))
-        [0.91 0.77 0.76]
+        [0.9  0.77 0.77]
     """
 
     rates: Float[Array, " intervals"]

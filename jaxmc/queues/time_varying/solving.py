@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.arrays import epsilon, namespace, narrowest, sum_tolerance, whole_number
+from jaxmc.core.arrays import namespace, narrowest, sum_tolerance, whole_number
 from jaxmc.core.compiling import forward_only, is_forward_only
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import SIMULATE
@@ -253,10 +253,12 @@ def _run(day: Day, before: Array, first: Array | None = None) -> IntervalLaw:
 
 
 class _Cycling(NamedTuple):
-    first: Array  # the interval at which the next turn begins
+    turns: Array
     end: Array
     change: Array
     ratio: Array  # of that change to the one before
+    least_change: Array
+    turns_to_least: Array
     laws: IntervalLaw | None
 
 
@@ -267,22 +269,32 @@ def periodic_run(day: Day, guess: Array) -> IntervalLaw:
     """
     # Reverse mode would store the laws of every turn, so there the last turn is run once more.
     keeps_laws, count, far = is_forward_only(), len(day.rates), jnp.full((), 4, guess.dtype)
+    lost = most_lost(guess.dtype)
 
     def turn(state: _Cycling) -> _Cycling:
-        laws = _run(day, state.end, state.first)
-        change = lax.stop_gradient(abs(laws.end[-1] - state.end).sum())
-        change = jnp.where(state.first > 0, far, change)
-        kept = laws if keeps_laws else None
-        return _Cycling(0 * state.first, laws.end[-1], change, change / state.change, kept)
+        is_first, turns = state.turns == 0, state.turns + 1
+        laws = _run(day, state.end, first=is_first * int(count * (1 - _FIRST_TURN)))
+        change = jnp.where(is_first, far, lax.stop_gradient(abs(laws.end[-1] - state.end).sum()))
+        return _Cycling(
+            turns,
+            laws.end[-1],
+            change,
+            ratio=change / state.change,
+            least_change=jnp.minimum(change, state.least_change),
+            turns_to_least=jnp.where(change < state.least_change, turns, state.turns_to_least),
+            laws=laws if keeps_laws else None,
+        )
 
     def unfinished(state: _Cycling) -> Array:
         """Whether changes that shrink by this ratio still add up to anything, and are no noise."""
-        change, ratio = state.change, state.ratio
-        lost, eps = most_lost(change.dtype), epsilon(change.dtype)
-        return (change > lost * (1 - ratio)) & (change > eps) & ((ratio < 1) | (change > 4 * lost))
+        # Rounding can hide a slow fall for some turns, so only a long stall counts as noise.
+        is_noise = (state.change < lost) & (state.turns > 1.25 * state.turns_to_least + 2)
+        is_large = (state.change > lost * (1 - state.ratio)) & (state.change > 0)
+        return is_large & ~is_noise
 
     blank = jax.vmap(IntervalLaw.blank)(jnp.tile(guess, (count, 1))) if keeps_laws else None
-    start = _Cycling(jnp.int32(count * (1 - _FIRST_TURN)), guess, far, far, blank)
+    none = jnp.int32(0)
+    start = _Cycling(none, guess, far, far, least_change=far, turns_to_least=none, laws=blank)
     end = bounded_while(unfinished, turn, start, (math.isqrt(_MOST_CYCLES),) * 2)
     return nan_unless(~unfinished(end), end.laws or _run(day, end.end))
 

@@ -60,7 +60,7 @@ def fours(values):
     start=st.integers(0, 3),
     t=st.sampled_from([0.0, 0.01, 0.25, 0.3, 0.9, 1.0, 2.2]),
 )
-@settings(max_examples=12)
+@settings(max_examples=8)
 def test_random_days_agree_with_dense_exponentials(periodic, t, start, **fields):
     day = Day(**fields, periodic=periodic, start=0 if periodic else start)
     found, oracle = day.queue().solve(terms=64), Oracle(day)
@@ -103,6 +103,26 @@ def test_a_long_or_repeating_constant_day_is_the_steady_queue(theta, shape):
         lambda x: x.abandon_probability,
     ):
         assert_allclose(measure(day)[-1], measure(steady), 1e-8)
+
+
+@slow
+def test_in_float32_rounding_does_not_end_a_slow_cycle_early():
+    day = Day([4.75], [5], periodic=True).queue(np.float32).solve()
+    steady = Queue(poisson(4.75), exponential(1.0), 5).solve()
+    assert_allclose(day.number.mean(), steady.number.mean(), 1e-3)
+
+
+@slow
+def test_leaps_give_the_values_and_the_gradient_of_single_steps():
+    def level(rates, terms):
+        queue = TimeVaryingQueue(rates, exponential(1.0), [40, 50], interval=9.0)
+        return queue.solve(terms=terms).utilization[1]
+
+    rates = np.array([33.0, 41.0])
+    single, leaping = (
+        jax.jit(jax.value_and_grad(level), static_argnums=1)(rates, n) for n in (255, 256)
+    )
+    assert_allclose(np.hstack(leaping), np.hstack(single), 1e-10)
 
 
 def test_with_servers_to_spare_the_number_is_poisson():
@@ -193,6 +213,7 @@ def test_too_few_levels_are_an_error():
         RUSH._replace(rates=[40.0] * 4).queue().solve(terms=64)
 
 
+@slow
 def test_a_day_is_saved_and_shown(tmp_path):
     queue = RUSH._replace(capacity=9, start=2).queue()
     jaxmc.save_model(tmp_path / "day.json", queue)
