@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxmc.core.arrays import namespace, narrowest, sum_tolerance, whole_number
+from jaxmc.core.arrays import epsilon, namespace, narrowest, sum_tolerance, whole_number
 from jaxmc.core.compiling import forward_only, is_forward_only
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import SIMULATE
@@ -288,7 +288,8 @@ def periodic_run(day: Day, guess: Array) -> IntervalLaw:
     def unfinished(state: _Cycling) -> Array:
         """Whether changes that shrink by this ratio still add up to anything, and are no noise."""
         # Rounding can hide a slow fall for some turns, so only a long stall counts as noise.
-        is_noise = (state.change < lost) & (state.turns > 1.25 * state.turns_to_least + 2)
+        is_noise = state.change < epsilon(guess.dtype) ** 0.5
+        is_noise &= state.turns > 1.25 * state.turns_to_least + 2
         is_large = (state.change > lost * (1 - state.ratio)) & (state.change > 0)
         return is_large & ~is_noise
 
