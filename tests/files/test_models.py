@@ -132,6 +132,9 @@ def later_types():
         "MulticlassQueue": jaxmc.MulticlassQueue(marked, [law, jaxmc.erlang(3, 9.0)], "preemptive"),
         "FluidQueue": jaxmc.FluidQueue([[-1, 1], [3, -3]], [0, 2], 1 / 3),
         "FluidQueue-finite": jaxmc.FluidQueue([[-1, 1], [3, -3]], [0, 2], [1, 0.7], capacity=5.0),
+        "TimeVaryingQueue": jaxmc.TimeVaryingQueue(
+            [1 / 3, 0.0], law, [2, 0], interval=0.5, patience=law, capacity=9, periodic=True
+        ),
     }
 
 
