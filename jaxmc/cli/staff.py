@@ -37,9 +37,8 @@ def run(options: argparse.Namespace) -> None:
         write_bytes(options.output, as_csv(comparison))
         facts["schedule saved to"] = options.output
     if options.plot is not None:
-        draw(
-            comparison, Path(options.file).name if options.file else "An invented day", options.plot
-        )
+        title = Path(options.file).name if options.file else "An invented day"
+        draw(comparison, title, options.plot)
         facts["plot saved to"] = options.plot
     if options.json:
         print(json.dumps(as_json(comparison) | {"notes": facts}, indent=2))

@@ -32,7 +32,8 @@ class Summary(Pytree):
     def _title(self) -> str:
         raise NotImplementedError
 
-    def _rows(self) -> dict[str, str]:
+    def _rows(self) -> dict[str, Any]:
+        """Each is a text, or numbers to `show`."""
         raise NotImplementedError
 
     def _table(self) -> list[tuple[str, str]]:
@@ -43,10 +44,10 @@ class Summary(Pytree):
         if len(failed := codes[codes != 0]) > 0:
             share = f"{len(failed)} of {codes.size} failed. " if codes.ndim else ""
             rows["status"] = f"{share}{Status(failed[0])}"
-        return list(rows.items())
+        return [(name, x if isinstance(x, str) else show(x)) for name, x in rows.items()]
 
 
-def show(value: ArrayLike) -> str:
-    """A number, or a short view of a batch of them, to six digits."""
-    style: Any = {"float_kind": "{:.6g}".format}
+def show(value: ArrayLike, *, digits: int = 6) -> str:
+    """A number, or a short view of a batch of them."""
+    style: Any = {"float_kind": f"{{:.{digits}g}}".format}
     return " ".join(np.array2string(np.asarray(value), threshold=6, formatter=style).split())

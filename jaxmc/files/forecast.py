@@ -187,17 +187,14 @@ def _interval(
     """The seconds from each start to the next, which must all be the same."""
     cells, usual = found[parts[-1]], sheet.examples(parts[-1])
     if sheet.kinds[parts[-1]] is CellKind.NUMBER:
-        times, unit = (
-            read_numbers(cells, sheet, options.decimal)[0],
-            _unit(sheet, parts[-1], options),
-        )
-        if unit is None and given is None:
-            raise ValueError(
-                "the starts are bare numbers; pass their unit=, or the length as interval="
-            )
-        if unit is None:
+        times = read_numbers(cells, sheet, options.decimal)[0]
+        if (unit := _unit(sheet, parts[-1], options)) is None:
+            if given is None:
+                raise ValueError(
+                    "the starts are bare numbers; pass their unit=, or the length as interval="
+                )
             _even_step(times, labels, period=None, unit="")
-            return float(given or 0)
+            return given
         times, period = times * unit, _DAY if unit < _DAY else None
     elif all(kind_of(_as_moment(cell)) is CellKind.TEXT for cell in usual):
         if given is None:
@@ -229,9 +226,8 @@ def _clock_times(
     cells = found[parts[-1]]
     ends = {match[2] for match in map(_RANGE.fullmatch, cells.text) if match}
     # The offset of a dated time changes twice a year at most, and the end of a range in every row.
-    is_zone = sheet.kinds[parts[-1]] is CellKind.DAY_AND_CLOCK and len(ends) <= min(
-        2, len(cells) - 1
-    )
+    has_few_ends = len(ends) <= min(2, len(cells) - 1)
+    is_zone = sheet.kinds[parts[-1]] is CellKind.DAY_AND_CLOCK and has_few_ends
     cells = cells if is_zone else cells.with_text(cells.map(_as_moment))
     if len(parts) > 1 and sheet.kinds[parts[0]] is CellKind.DAY:
         cells = days.joined(sheet, found | {parts[-1]: cells}, parts, options.dayfirst)

@@ -143,9 +143,7 @@ def transient_with_integral(
     end = bounded_while(lambda s: (s.steps < needed) & (needed < most), stride, first, (side, side))
     sums = end.sums[-1]
     if leap is not None:
-        sums = lax.scan(lambda x, term: (step(x) + term, None), sums, end.sums[:-1], reverse=True)[
-            0
-        ]
+        sums, _ = lax.scan(lambda x, y: (step(x) + y, None), sums, end.sums[:-1], reverse=True)
     unit = jnp.where(needed < most, 1, jnp.nan).astype(dtype)
     return Transient(sums[0] * unit, sums[1] * (unit / rate))
 

@@ -38,11 +38,12 @@ def erlang_c_servers(
     The target is in mean services. A load of 0 needs no server.
     """
     found, is_open = np.zeros(len(offered), int), offered > 0
-    servers, blocked = 0, np.ones(len(offered))
+    # The recursion forgets its start to rounding within nine standard deviations below the load.
+    servers, blocked = np.maximum(offered - 9 * offered**0.5, 0).astype(int), np.ones(len(offered))
     while is_open.any():
         servers += 1
         blocked, spare = _one_more(servers, offered, blocked), np.maximum(servers - offered, 0)
         delayed = servers * blocked / (spare + offered * blocked + (offered == 0))
-        found[is_open] = servers
+        found[is_open] = servers[is_open]
         is_open &= (spare == 0) | (delayed * np.exp(-spare * target) > late)
     return found

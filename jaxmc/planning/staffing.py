@@ -27,18 +27,10 @@ from jaxmc.optimize.root import least
 from jaxmc.planning.day_path import DayPath, Visit, distance, levels_for, offered_load, with_servers
 from jaxmc.planning.erlang import erlang_c_servers
 from jaxmc.processes.law import Law
-from jaxmc.queues.time_varying.intervals import (
-    Day,
-)
+from jaxmc.queues.time_varying.intervals import Day
 from jaxmc.queues.time_varying.queue import TimeVaryingQueue
-from jaxmc.queues.time_varying.solving import (
-    as_day,
-    is_stable,
-)
-from jaxmc.queues.time_varying.truncation import (
-    require_short_line,
-    rounded_levels,
-)
+from jaxmc.queues.time_varying.solving import as_day, is_stable
+from jaxmc.queues.time_varying.truncation import require_short_line, rounded_levels
 
 Schedule = Int[np.ndarray, " intervals"]
 
@@ -139,9 +131,8 @@ def least_schedule(
         levels = max(levels_for(day, search.servers, start), rounded_levels(1.5 * levels))
         search = _ScheduleSearch(day, goal, search.servers, levels=levels, start=start)
         search.follow()
-    if (
-        share := search.overtime() / max(float(day.rates.sum() * day.length) + start, 1)
-    ) > _MOST_OVERTIME:
+    customers = max(float(day.rates.sum() * day.length) + start, 1)
+    if (share := search.overtime() / customers) > _MOST_OVERTIME:
         warnings.warn(
             f"this schedule leaves {share:.0%} of the customers to servers who have gone off duty, "
             "and whose overtime it does not count; services are too long for such short intervals, "

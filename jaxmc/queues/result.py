@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.pytree import static
 from jaxmc.core.status import ConvergenceError, Status, UnstableError
-from jaxmc.core.summary import Summary, show
+from jaxmc.core.summary import Summary
 from jaxmc.distributions.levels import LevelDistribution
 from jaxmc.distributions.time import TimeDistribution
 
@@ -50,18 +50,21 @@ class QueueResult(Summary):
     def _title(self) -> str:
         return f"{self.model} queue"
 
-    def _rows(self) -> dict[str, str]:
-        values = {
-            "load": self.load,
-            "utilization": self.utilization,
-            "throughput": self.throughput,
-            "loss probability": self.loss_probability,
-            **({"abandoning": self.abandon_probability} if "+" in self.model else {}),
-            "mean number": self.number.mean(),
-            "mean wait": self.wait.mean(),
-            "mean sojourn": self.sojourn.mean(),
-        }
-        return {name: show(value) for name, value in values.items()}
+    def _rows(self) -> dict[str, Any]:
+        waits = {"mean wait": self.wait.mean(), "mean sojourn": self.sojourn.mean()}
+        return station_rows(self, throughput=self.throughput) | waits
+
+
+def station_rows(result: Any, **flows: Array) -> dict[str, Any]:
+    """What the summaries of a steady queue and of a day have in common."""
+    return {
+        "load": result.load,
+        "utilization": result.utilization,
+        **flows,
+        "loss probability": result.loss_probability,
+        **({"abandoning": result.abandon_probability} if "+" in result.model else {}),
+        "mean number": result.number.mean(),
+    }
 
 
 def failure(

@@ -15,9 +15,9 @@ from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
 from jaxmc.core.status import Status
-from jaxmc.core.summary import show
 from jaxmc.distributions.samples import AtomTolerance, Observed, ObservedByInterval
 from jaxmc.queues.time_varying.queue import TimeVaryingQueue
+from jaxmc.queues.time_varying.solving import load_of
 from jaxmc.simulation import convergence
 from jaxmc.simulation.convergence import DiagnosedRun, PowerSums, RunLength, require_valid
 from jaxmc.simulation.events import as_view
@@ -49,17 +49,12 @@ class DaySimulation(Estimates):
         """The share of arrivals that starts service within t. To abandon or be lost is to miss."""
         return (self.wait.cdf(t).T * self._served).T
 
-    def _rows(self) -> dict[str, str]:
-        values: dict[str, Any] = {
-            "load": self.load,
-            "days": self.days,
-            "utilization": self.utilization,
-            "loss probability": self.loss_probability,
-            "abandoned": self.abandon_probability,
-            "mean number": self.number.mean(),
-        }
-        rows = {name: show(value) for name, value in values.items()}
-        return rows | ({} if self.settled else {"warning": "The run is too short."})
+    def _title(self) -> str:
+        return f"{super()._title()} for {self.days:,} days"
+
+    def _summary(self) -> dict[str, Any]:
+        more = {"abandoned": self.abandon_probability, "mean number": self.number.mean()}
+        return super()._summary() | more
 
 
 class _Customers(NamedTuple):
@@ -119,14 +114,9 @@ def simulate_day(queue: TimeVaryingQueue, key: PRNGKeyArray, length: RunLength) 
 
 
 def _load(queue: TimeVaryingQueue, expected: Times) -> float:
-    """As for the exact day. Each busy server who goes off duty takes some work along.
-
-    That is a whole mean service only if it is exponential, and a fixed one leaves half as much.
-    """
-    servers, mean = np.array(queue.servers), float(queue.service.mean())
-    leaving = np.maximum(np.roll(servers, 1) - servers, 0)[0 if queue.periodic else 1 :]
-    most = servers.sum() * float(queue.interval) / mean + leaving.sum()
-    return expected.sum() / most if most else math.inf
+    """That of the exact day, as if a server who goes off duty took a whole mean service along."""
+    services = float(queue.interval) / float(queue.service.mean())
+    return float(load_of(expected, np.array(queue.servers), services, periodic=queue.periodic))
 
 
 def _generator(key: PRNGKeyArray) -> np.random.Generator:
@@ -250,9 +240,8 @@ class _DayMeasures:
         is_in = ~np.isnan(customers.services) & ~np.isnan(fates.leaves)
         is_served = is_in & ~np.isnan(fates.starts)
         # The days are laid end to end, and each is cut off at its end.
-        offset, end = (
-            (0 * customers.day, days * count) if queue.periodic else (customers.day * count, count)
-        )
+        offset = 0 * customers.day if queue.periodic else customers.day * count
+        end = days * count if queue.periodic else count
 
         def tally(times: Times, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """By interval, the events in it, and the time that they leave of it."""

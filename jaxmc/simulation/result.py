@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status
-from jaxmc.core.summary import Summary
+from jaxmc.core.summary import Summary, show
 from jaxmc.distributions.samples import AtomTolerance, Observed, mean_or_nan
 from jaxmc.simulation.lattice import TimeLattice
 from jaxmc.simulation.recursion import Times
@@ -82,7 +82,7 @@ class Estimates(Summary):
         errors = self._errors(type(self)._summary) if self._sections else {}
         rows = {"load": f"{self.load:.6g}"}
         for name, value in self._summary().items():
-            rows[name] = f"{value:.6g}" + (f" +- {errors[name]:.2g}" if errors else "")
+            rows[name] = show(value) + (f" +- {show(errors[name], digits=2)}" if errors else "")
         return rows | ({} if self.settled else {"warning": "The run is too short."})
 
 

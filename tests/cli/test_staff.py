@@ -67,6 +67,13 @@ def test_the_printed_report_and_the_plot(jaxmc, forecast):
 
 
 @pytest.mark.slow
+def test_with_no_file_it_staffs_an_example_on_which_erlang_c_falls_short(jaxmc):
+    report = json.loads(jaxmc("staff --json --no-cache"))
+    assert "invented" in report["notes"]["forecast"]
+    assert report["intervals_missed"] == 0 < report["erlang_c"]["intervals_missed"]
+
+
+@pytest.mark.slow
 def test_the_ward_that_was_staffed_as_if_steady_gets_58_percent(jaxmc):
     rows = (f"{hour}:00,{rate}" for hour, rate in enumerate(CASES[0]["rates"]))
     Path("ward.csv").write_text("\n".join(["hour,admissions", *rows]), "utf-8")

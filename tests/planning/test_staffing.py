@@ -94,7 +94,7 @@ def test_an_interval_with_no_goal_is_closed():
 
 
 def test_erlang_c_for_many_loads_at_once():
-    loads = np.array([0.0, 0.01, 1.0, 18.67, 100.0])
+    loads = np.array([0.0, 0.01, 1.0, 18.67, 100.0, 3000.5])
     steady = [required_servers(poisson(a), exponential(1.0), 0.08, q=0.8) for a in loads[1:]]
     assert list(erlang_c_servers(loads, 0.08, 0.2)) == [0, *steady]
 

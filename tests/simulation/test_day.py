@@ -34,7 +34,7 @@ def test_a_run_agrees_with_the_exact_day(day):
 
     assert_within_errors(run, measures, measures(exact))
     assert run.converged
-    assert f"{run.days}" in repr(run)
+    assert f"{run.days:,} days" in repr(run)
 
 
 @slow

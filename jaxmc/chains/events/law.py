@@ -26,7 +26,7 @@ from jaxmc.core.arrays import epsilon, sum_tolerance
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status, first_failure, is_traced, known, nan_unless
-from jaxmc.core.summary import Summary, show
+from jaxmc.core.summary import Summary
 from jaxmc.distributions.marginal import Marginal
 from jaxmc.distributions.tail import Tail
 
@@ -223,9 +223,9 @@ class ChainLaw(Summary):
     def _title(self) -> str:
         return f"law of a {self.structure} chain, with {self.terms:,} levels one by one"
 
-    def _rows(self) -> dict[str, str]:
-        means = {f"mean {name}": show(self[name].mean()) for name in self._support.space.names}
-        return means | {"lost mass": show(self.lost_mass)}
+    def _rows(self) -> dict[str, Any]:
+        means = {f"mean {name}": self[name].mean() for name in self._support.space.names}
+        return means | {"lost mass": self.lost_mass}
 
     def _levels_with_mass(self, otherwise: int) -> int:
         """How many levels of the tail to list. The rest has a negligible mass, if that is known."""

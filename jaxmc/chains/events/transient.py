@@ -10,10 +10,7 @@ from jaxtyping import Array
 from jaxmc.chains.events.law import ChainLaw, Masses, Support
 from jaxmc.chains.events.moves import Dynamics
 from jaxmc.chains.events.states import Integers
-from jaxmc.chains.events.structure import (
-    explore,
-    rate_status,
-)
+from jaxmc.chains.events.structure import explore, rate_status
 from jaxmc.chains.events.window import (
     GROWTH,
     PAST_THE_TOP,
@@ -30,12 +27,7 @@ from jaxmc.core import checks
 from jaxmc.core.arrays import as_real, epsilon
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import MAX_ENTRIES, require_at_most
-from jaxmc.core.status import (
-    Status,
-    first_failure,
-    known,
-    nan_unless,
-)
+from jaxmc.core.status import Status, first_failure, known, nan_unless
 
 
 def transient(dynamics: Dynamics, t: Any, start: Any, terms: int | None) -> ChainLaw:

@@ -15,9 +15,7 @@ from jaxtyping import Array
 from jaxmc.chains.events.law import ChainLaw
 from jaxmc.chains.events.moves import Dynamics, Mask, Transitions
 from jaxmc.chains.events.states import Integers, StateSpace, listed
-from jaxmc.chains.events.structure import (
-    Listing,
-)
+from jaxmc.chains.events.structure import Listing
 from jaxmc.chains.sparse import SparseGenerator
 from jaxmc.core.arrays import epsilon
 from jaxmc.core.compiling import has_values

@@ -16,8 +16,8 @@ from jaxmc.planning.plan.demand import Demand
 from jaxmc.planning.plan.diagnostics import (
     BlockBootstrap,
     coarse_clock,
+    erlang_c_answer,
     erlang_c_quantile,
-    erlang_c_servers,
     halves,
     warnings_about,
 )
@@ -85,7 +85,7 @@ def plan(
         unit=log.unit,
         waits=demand.summary(demand.waits(servers)),
         neighbours=tuple(_count(demand, blocks, count) for count in counts),
-        erlang_c_servers=erlang_c_servers(demand),
+        erlang_c_servers=erlang_c_answer(demand),
         resampling=None if blocks is None else blocks.resampling(servers),
         halves=halves(demand, servers),
         trend=None if blocks is None else blocks.trend(),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmc.optimize.root import least
+from jaxmc.planning.erlang import erlang_c_servers
 from jaxmc.planning.plan.demand import Demand, least_count
 from jaxmc.planning.plan.records import CoarseClock, HalvesComparison, Plan, Resampling, Trend
 from jaxmc.simulation.recursion import Times
@@ -106,11 +106,14 @@ def erlang_c_quantile(demand: Demand, servers: int) -> float:
     return decays * float(demand.services.mean()) / (servers - offered)
 
 
-def erlang_c_servers(demand: Demand) -> int | None:
+def erlang_c_answer(demand: Demand) -> int | None:
     """The least number that meets the target in M/M/c, if any does."""
     if demand.q == 1 or demand.offered > _MOST_SERVERS:
         return None
-    return least(lambda c: erlang_c_quantile(demand, c) <= demand.target, math.ceil(demand.offered))
+    if demand.offered == 0:
+        return 1
+    target = demand.target / float(demand.services.mean())
+    return int(erlang_c_servers(np.array([demand.offered]), target, 1 - demand.q)[0])
 
 
 def halves(demand: Demand, servers: int) -> HalvesComparison | None:

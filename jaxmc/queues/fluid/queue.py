@@ -22,7 +22,7 @@ from jaxmc.core.status import (
     is_traced,
     nan_unless,
 )
-from jaxmc.core.summary import Summary, show
+from jaxmc.core.summary import Summary
 from jaxmc.distributions.matrix_exponential import PhaseTypeTime
 from jaxmc.distributions.time import FluidLevel, Representation, TimeDistribution, time_distribution
 from jaxmc.distributions.transform import ExpandedTime
@@ -81,14 +81,14 @@ class FluidResult(Summary):
     def _title(self) -> str:
         return f"{self.model} queue"
 
-    def _rows(self) -> dict[str, str]:
+    def _rows(self) -> dict[str, Any]:
         return {
-            "load": show(self.load),
-            "utilization": show(self.utilization),
-            "throughput": show(self.throughput),
-            "loss probability": show(self.loss_probability),
-            "mean level": show(self.level.mean()),
-            "mean sojourn": show(self.sojourn.mean()),
+            "load": self.load,
+            "utilization": self.utilization,
+            "throughput": self.throughput,
+            "loss probability": self.loss_probability,
+            "mean level": self.level.mean(),
+            "mean sojourn": self.sojourn.mean(),
         }
 
 

@@ -13,11 +13,7 @@ from jaxtyping import Array, Float
 from jaxmc.chains.chain import bottom_vector, steady
 from jaxmc.core.status import Status, first_failure
 from jaxmc.distributions.levels import LevelDistribution
-from jaxmc.distributions.matrix_exponential import (
-    DenseTime,
-    Density,
-    TimeAndService,
-)
+from jaxmc.distributions.matrix_exponential import DenseTime, Density, TimeAndService
 from jaxmc.distributions.tail import Tail
 from jaxmc.equations import solve_r
 from jaxmc.linalg.series import power_sums

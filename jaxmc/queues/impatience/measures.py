@@ -165,9 +165,8 @@ class ImpatientTime(MixedTime):
             since_edge, since_node = mu * (t - edges[k]), mu * (t[..., None] - two.x[..., 0, :])
             unfinished = serving[k] * jnp.exp(-since_edge) + (early * jnp.exp(-since_node)).sum(-1)
             finished = jnp.maximum(self.free + below[k] - serving[k], 0)
-            finished -= serving[k] * jnp.expm1(-since_edge) + (early * jnp.expm1(-since_node)).sum(
-                -1
-            )
+            finished -= serving[k] * jnp.expm1(-since_edge)
+            finished -= (early * jnp.expm1(-since_node)).sum(-1)
             return Curves(finished, sf + unfinished, mu * unfinished)
 
         if self.served:

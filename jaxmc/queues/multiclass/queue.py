@@ -15,12 +15,7 @@ from jaxmc.core.arrays import narrowest
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import require_at_most
 from jaxmc.core.pytree import Pytree, static
-from jaxmc.core.status import (
-    Status,
-    first_failure,
-    has_failed,
-    nan_unless,
-)
+from jaxmc.core.status import Status, first_failure, has_failed, nan_unless
 from jaxmc.core.summary import Summary, show
 from jaxmc.distributions.matrix_exponential import DenseTime, Density, PhaseTypeTime, TimeAndService
 from jaxmc.distributions.time import Representation, time_distribution

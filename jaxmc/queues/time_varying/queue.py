@@ -143,10 +143,8 @@ def _by_interval(rates: Any, servers: Any) -> tuple[Any, Any]:
         )
     shape = shapes.pop() if shapes else (1,)
     require_at_most(MOST_INTERVALS, shape[0], "intervals", of="this day", cure="use longer ones")
-    rates, servers = (namespace(x).asarray(x) for x in (rates, servers))
-    return namespace(rates).broadcast_to(rates, shape), namespace(servers).broadcast_to(
-        servers, shape
-    )
+    rates, servers = (namespace(x).broadcast_to(x, shape) for x in (rates, servers))
+    return rates, servers
 
 
 def _whole_rule(name: str, servers: Any) -> checks.Rule:

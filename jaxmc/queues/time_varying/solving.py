@@ -17,19 +17,14 @@ from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import SIMULATE
 from jaxmc.core.pytree import static
 from jaxmc.core.status import Status, first_failure, has_failed, known, nan_unless
-from jaxmc.core.summary import Summary, show
+from jaxmc.core.summary import Summary
 from jaxmc.distributions.levels import LevelDistribution, PaddedLevels
 from jaxmc.linalg.loops import bounded_while, when
 from jaxmc.processes.law import trusted
 from jaxmc.queues.model import unit_near
-from jaxmc.queues.result import failure
+from jaxmc.queues.result import failure, station_rows
 from jaxmc.queues.station import letter
-from jaxmc.queues.time_varying.intervals import (
-    Day,
-    IntervalLaw,
-    interval_law,
-    levels_of,
-)
+from jaxmc.queues.time_varying.intervals import Day, IntervalLaw, interval_law, levels_of
 from jaxmc.queues.time_varying.truncation import (
     levels_needed,
     most_lost,
@@ -97,15 +92,8 @@ class TimeVaryingResult(Summary):
     def _title(self) -> str:
         return f"{self.model} queue"
 
-    def _rows(self) -> dict[str, str]:
-        values = {
-            "load": self.load,
-            "utilization": self.utilization,
-            "loss probability": self.loss_probability,
-            **({"abandoning": self.abandon_probability} if "+" in self.model else {}),
-            "mean number": self.number.mean(),
-        }
-        return {name: show(value) for name, value in values.items()}
+    def _rows(self) -> dict[str, Any]:
+        return station_rows(self)
 
 
 def solve(queue: Any, terms: int | None) -> TimeVaryingResult:
@@ -172,11 +160,20 @@ def _as_day(queue: Any, capacity: Any) -> tuple[Day, Array, Status]:
 
 
 def load(day: Day) -> Any:
-    """In a long line, every server who goes off duty takes one more customer along."""
-    xp = namespace(day)
-    leaving = xp.maximum(xp.roll(day.servers, 1) - day.servers, 0)[0 if day.periodic else 1 :]
-    most = day.servers.sum() * day.service_rate * day.length + leaving.sum()
-    return xp.where(most > 0, day.rates.sum() * day.length / xp.where(most > 0, most, 1), np.inf)
+    """The arrivals of the whole day, over the most that its servers can serve."""
+    services = day.service_rate * day.length
+    return load_of(day.rates * day.length, day.servers, services, periodic=day.periodic)
+
+
+def load_of(arrivals: Any, servers: Any, services: Any, *, periodic: bool) -> Any:
+    """The same from each interval's arrivals, and the `services` that one server finishes in it.
+
+    In a long line, every server who goes off duty takes one more customer along.
+    """
+    xp = namespace(arrivals, servers, services)
+    leaving = xp.maximum(xp.roll(servers, 1) - servers, 0)[0 if periodic else 1 :]
+    most = servers.sum() * services + leaving.sum()
+    return xp.where(most > 0, arrivals.sum() / xp.where(most > 0, most, 1), np.inf)
 
 
 def is_stable(day: Day) -> Any:

@@ -18,13 +18,8 @@ from jaxmc.distributions.base import Curves, SolvedDistribution, complementary, 
 from jaxmc.distributions.mixture import MixedTime, Mixture
 from jaxmc.distributions.moments import factorials, scaled_moments, variance_from_raw
 from jaxmc.queues.time_varying.cohorts import Ending, IntervalArrivals, Reach, not_below_zero
-from jaxmc.queues.time_varying.intervals import (
-    Day,
-    IntervalLaw,
-)
-from jaxmc.queues.time_varying.truncation import (
-    most_lost,
-)
+from jaxmc.queues.time_varying.intervals import Day, IntervalLaw
+from jaxmc.queues.time_varying.truncation import most_lost
 
 
 class _ServedWait(MixedTime):

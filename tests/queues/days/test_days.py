@@ -165,7 +165,7 @@ def test_the_gradient_in_every_parameter(day):
         direction = np.arange(1.0, leaf.size + 1).reshape(leaf.shape)
 
         def at(h, k=k, direction=direction):
-            moved = [x + h * direction * (j == k) if j == k else x for j, x in enumerate(leaves)]
+            moved = [x + h * direction if j == k else x for j, x in enumerate(leaves)]
             return total(jax.tree.unflatten(jax.tree.structure(queue), moved))
 
         slope = (4 * at(1e-5) - at(2e-5) - 3 * at(0.0)) / 2e-5
