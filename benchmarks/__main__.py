@@ -10,6 +10,7 @@ import jax
 
 from benchmarks import (
     classes,
+    cliffs,
     costs,
     days,
     events,
@@ -32,8 +33,10 @@ from benchmarks.workloads import SUITE
 PARTS = {
     "first": first_answers.first_answers,
     "models": first_answers.first_answers_of_models,
+    "cliffs": cliffs.hard_questions,
     "release": release.against_release,
     "release-models": release.models_against_release,
+    "release-calls": release.calls_against_release,
     "peers": suite.against_peers,
     "gradients": costs.gradients,
     "low-rank": costs.low_rank,

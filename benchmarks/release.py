@@ -22,18 +22,43 @@ from benchmarks.timing import best_time, time_once
 if TYPE_CHECKING:
     from benchmarks.report import Settings
 
-RELEASE = "93f4e43"
+RELEASE, FIRST_RELEASE = "93f4e43", "aed81af"
 ROOT = Path(__file__).parents[1]
 # The two take turns, so that a slow spell of the machine falls on both.
 _TURNS, _TURN_SECONDS = 6, 0.2
-# Shorter calls are mostly overhead, and stay out of the mean.
-_LONG_CALL = 5e-3
+
+_SETUP = """
+import jax, numpy as np
+from jaxmc import MAP, PhaseType, Queue, exponential, poisson
+D0, D1 = np.array([[-2.1, 0.1], [0.3, -4.3]]), np.diag([2.0, 4.0])
+alpha, T = np.array([1.0, 0.0]), np.array([[-8.0, 8.0], [0.0, -8.0]])
+rates = np.linspace(0.01, 0.99, 10_000)
+mean_wait = lambda rate: Queue(poisson(rate), exponential(1.0)).solve().wait.mean()
+mean_waits = jax.jit(jax.vmap(mean_wait))
+"""
+# Each call, and the release that it is held against.
+_SMALL_CALLS = {
+    "M/M/1, the mean wait": ("float(mean_wait(0.5))", RELEASE),
+    "M/M/10, a service level": (
+        "float(Queue(poisson(9.0), exponential(1.0), 10).solve().wait.cdf(1.0))",
+        RELEASE,
+    ),
+    "MAP/PH/1, the mean number": (
+        "float(Queue(MAP(D0, D1), PhaseType(alpha, T)).solve().number.mean())",
+        RELEASE,
+    ),
+    "MAP/PH/2, a percentile": (
+        "float(Queue(MAP(D0, D1), PhaseType(alpha, T), 2).solve().wait.ppf(0.99))",
+        RELEASE,
+    ),
+    "`jit(vmap(...))` of M/M/1 over 10,000 rates": ("mean_waits(rates)", FIRST_RELEASE),
+}
 
 
 @contextlib.contextmanager
-def released() -> Iterator[Path]:
+def released(commit: str = RELEASE) -> Iterator[Path]:
     """A folder with the released package, from this repository's history."""
-    command = ["git", "archive", RELEASE, "jaxmc"]
+    command = ["git", "archive", commit, "jaxmc"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
@@ -58,10 +83,20 @@ def against_release(settings: "Settings") -> None:
                 for dtype in ("float64", "float32")
             )
             row(case, *milliseconds([then, now]), figure(then / now), figure(then32 / now32))
-            ratios += [then / now] * (then > _LONG_CALL)
-    if ratios:
-        mean = figure(statistics.geometric_mean(ratios))
-        print(f"\nGeometric mean over the {len(ratios)} cases that took over 5 ms: {mean}")
+            ratios.append((then / now, then32 / now32))
+    wide, narrow = (figure(statistics.geometric_mean(each)) for each in zip(*ratios, strict=True))
+    print(f"\nGeometric means of the ratios: {wide}, and {narrow} in float32")
+
+
+def calls_against_release(_: "Settings") -> None:
+    """Small queues, from NumPy input to a number, where most of the time goes on Python."""
+    from benchmarks.report import figure, milliseconds, row, table
+
+    table("Small calls", "Call", "Release", "Then, ms", "Now, ms", "Ratio")
+    for label, (call, commit) in _SMALL_CALLS.items():
+        with released(commit) as folder, worker(folder) as old, worker(ROOT) as new:
+            then, now = _take_turns([old, new], time_call, call)
+        row(label, commit, *milliseconds([then, now]), figure(then / now))
 
 
 def models_against_release(settings: "Settings") -> None:
@@ -89,6 +124,19 @@ def time_script(script: str, budget: float | None) -> float:
     run = functools.partial(exec, compile(script, "script", "exec"), {})
     with contextlib.redirect_stdout(io.StringIO()):
         return time_once(run) if budget is None else best_time(run, budget)
+
+
+def time_call(call: str) -> float:
+    """In a worker, the best time of one turn of an expression."""
+    return best_time(
+        functools.partial(eval, compile(call, "call", "eval"), _names()), _TURN_SECONDS
+    )
+
+
+@functools.cache
+def _names() -> dict[str, Any]:
+    exec(_SETUP, names := {})
+    return names
 
 
 def _take_turns(

@@ -4,20 +4,21 @@ import functools
 import statistics
 from pathlib import Path
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 import jaxmc
 from benchmarks import peers
 from benchmarks.report import Settings, figure, milliseconds, row, table
-from benchmarks.timing import best_times, compile_time
+from benchmarks.timing import best_time, best_times, compile_time
 from benchmarks.workloads import Blocks
 
 
 def against_peers(settings: Settings) -> None:
     """Time, residual and time to compile, for each case."""
-    columns = "jaxmc, ms", "Peer, ms", "Ratio", "Residual", "Peer's", "Compile, s", "Peer's method"
-    table("Against line-solver", "Case", *columns)
+    columns = "Peer, ms", "Ratio", "Residual", "Peer's", "Compile, s", "Peer's method"
+    table("Against line-solver", "Case", "jaxmc, ms", "In products", *columns)
     ratios = {}
     for case in settings.cases:
         blocks, solve = (
@@ -27,7 +28,7 @@ def against_peers(settings: Settings) -> None:
         first, g = compile_time(solve), np.asarray(solve().value)
         peer = peers.fastest(blocks, g)
         if peer.call is None:
-            row(case, *milliseconds(best_times(solve)), *["-"] * 5, "none is correct")
+            row(case, *milliseconds(best_times(solve)), *["-"] * 6, "none is correct")
             continue
         with peers.running(peer.threads):
             # A call that takes seconds has already been timed well enough.
@@ -35,12 +36,20 @@ def against_peers(settings: Settings) -> None:
         theirs = min([peer.seconds, *again])
         ratios[case] = theirs / ours
         residuals = (f"{residual(blocks, value):.0e}" for value in (g, peer.value))
-        times = milliseconds([ours, theirs])
-        row(case, *times, figure(theirs / ours), *residuals, f"{first:.1f}", peer.name)
+        cells = figure(1e3 * ours), figure(ours / product_time(len(g))), figure(1e3 * theirs)
+        row(case, *cells, figure(theirs / ours), *residuals, f"{first:.1f}", peer.name)
     mean = statistics.geometric_mean(ratios.values())
     print(f"\nGeometric mean of the ratios: {figure(mean)}")
     if settings.plot:
         plot(ratios, mean, settings.plot)
+
+
+def product_time(order: int) -> float:
+    """Seconds for one product of this order, inside a compiled loop."""
+    count = max(10**8 // order**3, 10) if order > 32 else 3000
+    uniform = jax.device_put(np.full((order, order), 1 / order))
+    chained = jax.jit(lambda x: jax.lax.fori_loop(0, count, lambda _, power: power @ x, x))
+    return best_time(functools.partial(chained, uniform), 0.3) / count
 
 
 def residual(blocks: Blocks, g: Blocks) -> float:

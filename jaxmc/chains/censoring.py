@@ -5,6 +5,7 @@ subtracted, so every probability has a small relative error.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +39,21 @@ class Boundary(Pytree):
     def padded(self, block: Float[Array, "m m"]) -> Float[Array, "width width"]:
         """A repeating block, in the size of these."""
         return jnp.pad(block, (0, self.local.shape[-1] - len(block)))
+
+
+class LevelBlocks(NamedTuple):
+    """One entry of each stack of a `Boundary`."""
+
+    down: Float[Array, "width width"]
+    local: Float[Array, "width width"]
+    up: Float[Array, "width width"]
+
+
+class Stretch(NamedTuple):
+    """Some `levels` of a boundary, whose `blocks` are made one level at a time, all of one size."""
+
+    levels: range
+    blocks: Callable[[Array], LevelBlocks]
 
 
 class Censoring(Pytree):
@@ -98,8 +114,7 @@ def censor_levels(
 
     def descend(above: _Level, blocks: Any) -> tuple[_Level, Array]:
         down, local, up, size_above = blocks
-        # Padding is never entered, and an exit keeps it from making U singular.
-        visits = sojourn_times(above.returns, down.sum(1) + (jnp.arange(len(down)) >= size_above))
+        visits = _visits(above.returns, down, size_above)
         if batches is None:
             ratio = up @ visits
             return _Level(local + ratio @ down, visits, None), ratio[None]
@@ -116,6 +131,11 @@ def censor_levels(
     return Censoring(lowest.returns[:m0, :m0], ratios, tail, lowest.visits, lower.sizes)
 
 
+def _visits(returns: Array, down: Array, size: Array) -> Array:
+    """(-U)^-1. Padding is never entered, and an exit keeps it from making U singular."""
+    return sojourn_times(returns, down.sum(1) + (jnp.arange(len(down)) >= size))
+
+
 class _Level(NamedTuple):
     """The highest level that is left."""
 
@@ -129,32 +149,70 @@ def level_vectors(
 ) -> tuple[Float[Array, "n+1 m"], Float[Array, "longest m"]]:
     """The vectors of all levels up to a factor, and the last few of them from the top down.
 
-    With `lifts`, those last few make the moves of `Batches` at each level. Powers of 2 are kept
-    apart until the end, so nothing can overflow.
+    With `lifts`, those last few make the moves of `Batches` at each level.
     """
-
-    def climb(window: Array, level: tuple[Array, Any]) -> tuple[Array, Any]:
-        ratio, lift = level
-        window = window if lift is None else window @ lift
-        window = jnp.concatenate([jnp.tensordot(window, ratio, 2)[None], window[:-1]])
-        exponent = binary.exponent(window.sum())
-        window *= binary.power_of_two(-exponent, window.dtype)
-        return window, (window[0], exponent)
-
     first = jnp.pad(pi0[None], ((0, ratios.shape[1] - 1), (0, ratios.shape[-1] - len(pi0))))
-    window, (vectors, exponents) = lax.scan(climb, first, (ratios, lifts))
-    exponents = jnp.pad(exponents, (1, 0)).cumsum()
-    scales = binary.power_of_two(exponents - exponents.max(), pi0.dtype)
+    window, (vectors, exponents) = lax.scan(_climb, first, (ratios, lifts))
+    scales = _scales(exponents, pi0.dtype)
     return jnp.concatenate([first[:1], vectors]) * scales[:, None], scales[-1] * window
+
+
+def _climb(window: Array, level: tuple[Array, Any]) -> tuple[Array, Any]:
+    """One level up. Its power of 2 is kept apart until the end, so nothing can overflow."""
+    ratio, lift = level
+    window = window if lift is None else window @ lift
+    window = jnp.concatenate([jnp.tensordot(window, ratio, 2)[None], window[:-1]])
+    exponent = binary.exponent(window.sum())
+    window *= binary.power_of_two(-exponent, window.dtype)
+    return window, (window[0], exponent)
+
+
+def _scales(exponents: Array, dtype: np.dtype) -> Array:
+    """The factor of each level, from the power of 2 that each climb has set aside."""
+    exponents = jnp.pad(exponents, (1, 0)).cumsum()
+    return binary.power_of_two(exponents - exponents.max(), dtype)
 
 
 def censor_infinite(boundary: Boundary, blocks: Float[Array, "3 m m"], G: Array) -> Censoring:
     """Censor a QBD whose `blocks` (down, local, up) repeat for ever."""
+    top, tail = _repeating_part(blocks, G)
+    return censor_levels(boundary, boundary.padded(top), tail)
+
+
+def _repeating_part(blocks: Float[Array, "3 m m"], G: Array) -> tuple[Array, Tail]:
+    """U for the first of those levels, and their recursion."""
     down, local, up = blocks
     top = local + up @ G
-    return censor_levels(
-        boundary, boundary.padded(top), Tail.of(up[None], sojourn_times(top, down.sum(1)))
-    )
+    return top, Tail.of(up[None], sojourn_times(top, down.sum(1)))
+
+
+def law_in_stretches(
+    status: Status, stretches: list[Stretch], sizes: tuple[int, ...], blocks: Array, G: Array
+) -> LevelDistribution:
+    """The law of such a QBD, if its boundary grows too wide to be stored. Only the ratios are."""
+    returns, tail = _repeating_part(blocks, G)
+    stacks = []
+    for levels, blocks_of in reversed(stretches):
+
+        def descend(returns: Array, n: Array, blocks_of: Any = blocks_of) -> tuple[Array, Array]:
+            down, local, up = blocks_of(n)
+            ratio = up @ _visits(returns, down, jnp.asarray(sizes, jnp.int32)[n + 1])
+            return local + ratio @ down, ratio[None]
+
+        returns = returns[: sizes[levels.stop], : sizes[levels.stop]]
+        returns, ratios = lax.scan(
+            jax.checkpoint(descend), returns, np.array(levels, np.int32), reverse=True
+        )
+        stacks.append(ratios)
+
+    status, pi0 = bottom_vector(status, returns[: sizes[0], : sizes[0]])
+    vectors, exponents = pi0[None], jnp.zeros(0, jnp.int32)
+    for ratios in reversed(stacks):
+        vectors = jnp.pad(vectors, ((0, 0), (0, ratios.shape[-1] - vectors.shape[1])))
+        _, (higher, more) = lax.scan(_climb, vectors[-1:], (ratios, None))
+        vectors, exponents = jnp.concatenate([vectors, higher]), jnp.append(exponents, more)
+    vectors *= _scales(exponents, pi0.dtype)[:, None]
+    return LevelDistribution.normalized(status, vectors[:-1], tail.with_source(vectors[-1:]), sizes)
 
 
 def censor_finite(

@@ -5,9 +5,10 @@ A chain is known only by what it does to a vector, which may be any pytree of ar
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,25 +17,27 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmc.core.arrays import epsilon, sum_tolerance
+from jaxmc.core.arrays import epsilon, negligible, sum_tolerance
 from jaxmc.core.limits import SIMULATE
-from jaxmc.core.pytree import static
+from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import known, nan_unless
 from jaxmc.distributions.base import Curves, complementary
 from jaxmc.distributions.matrix_exponential import PhaseTypeTime
 from jaxmc.distributions.mixture import MixedTime, Mixture
 from jaxmc.distributions.moments import absorption_variance
+from jaxmc.distributions.routes import ChainSize, Route
 from jaxmc.distributions.time import Representation
+from jaxmc.distributions.transform import InvertedTime
+from jaxmc.linalg.laplace import Grid
 from jaxmc.linalg.uniformisation import poisson_mixture, repeat, uniform_rate
 
 Vector = Any
 
-# Up to this order, squaring a dense matrix is as quick as a short uniformisation.
-_ALWAYS_DENSE = 64
-# At this order squaring takes seconds, so it is kept for a chain that is too stiff to uniformise.
-_MOST_DENSE = 2048
 # A step over this many states takes tens of milliseconds, and an answer needs hundreds of steps.
 _MOST_STATES = 2**22
+# A chain is first tried without the states whose share of the mass is below these powers of the
+# rounding unit. The first suits any usual question, and the second a tail down to 1e-21.
+_DROPPED_POWERS = 0.875, 2
 
 
 class AbsorbingChain(NamedTuple):
@@ -45,15 +48,16 @@ class AbsorbingChain(NamedTuple):
         exits: The rates at which it ends well.
         success: The probability of ending well, from each state. None of them is 0.
         ahead: Takes v to sum_j rate(i -> j) v_j, over the moves between states.
-        solve: Takes v to (-T)^-1 v for the sub-generator T, if there is a direct way.
-        squared_steps: Takes m to sum_j rate(i -> j) success_j (m_j - m_i)^2, if there is `solve`.
+        resolvent: Takes s to the map from v to (s I - T)^-1 v, for the sub-generator T, if there
+            is a direct way. With a complex s, v is complex too.
+        squared_steps: Takes m to sum_j rate(i -> j) success_j (m_j - m_i)^2, if that is at hand.
     """
 
     start: Vector
     exits: Vector
     success: Vector
     ahead: Callable[[Vector], Vector]
-    solve: Callable[[Vector], Vector] | None = None
+    resolvent: Callable[[Any], Callable[[Vector], Vector]] | None = None
     squared_steps: Callable[[Vector], Vector] | None = None
 
     @property
@@ -74,51 +78,176 @@ class AbsorbingChain(NamedTuple):
         return start * success, moved(jnp.diag(success)) / success[:, None], exits / success
 
 
-class ChainModel(Protocol):
-    """A pytree that gives a chain."""
+class ChainModel(Pytree):
+    """What gives a chain. A batch of models has leading axes."""
 
     @property
-    def states(self) -> int:
-        """The size of the chain. A batch of models has leading axes, which do not count."""
+    def size(self) -> ChainSize:
+        """That of one chain."""
+        raise NotImplementedError
 
     def chain(self) -> AbsorbingChain:
         """The chain."""
+        raise NotImplementedError
+
+    def fastest(self) -> Any:
+        """About the greatest rate out of a state. Concrete values need no compilation."""
+        raise NotImplementedError
+
+    def shortened(self, lost: Any) -> tuple["ChainModel", Any]:
+        """A chain without states that start a weight of at most `lost`, and that weight.
+
+        The values are known. A model with nothing worth dropping gives itself.
+        """
+        return self, 0 * lost
 
 
-class SparseTime(MixedTime):
+class SparseTime(Representation):
     """A time that is 0 with the weight `atom`, and otherwise lasts until a chain ends well.
 
     Attributes:
         model: Gives the chain.
         atom: The weight that needs no time.
+        horizon: A time about as long as a far quantile, which tells whether the chain is stiff.
+        route: The route under a trace. Where the values can be seen, `attempts` chooses.
         missing: The weight that the chain has no state for, because it was truncated.
-        dense: Whether to square the chain's matrix, though it is large.
+        weight: About the weight of the paths that take some time, and end well.
+        dropped: What an attempt has left out of that. An answer that could feel it is NaN.
     """
 
     model: ChainModel
     atom: Float[Array, ""]
-    missing: Float[Array, ""]
-    dense: bool = static(default=False)
+    horizon: Float[Array, ""]
+    route: Route = static(default=Route.UNIFORM)
+    missing: Float[Array, ""] | None = None
+    weight: Float[Array, ""] | None = None
+    dropped: Float[Array, ""] | None = None
 
     def built(self) -> Representation:
-        if (states := self.model.states) > _MOST_STATES:
+        if (states := self.model.size.states) > _MOST_STATES:
             raise NotImplementedError(
                 f"only mean() is available: the distribution of this time needs a chain of "
                 f"{states:,} states, past the limit of {_MOST_STATES:,}. {SIMULATE}"
             )
-        if self.dense or states <= _ALWAYS_DENSE:
-            return PhaseTypeTime(self.atom, *self._chain().dense())
         return self
 
+    def curves(self, t: Array) -> Curves:
+        cdf, sf, pdf = self._by_route(lambda form: form.curves(t))
+        return Curves(cdf, *nan_unless(self._resolves(sf) | (t == jnp.inf), (sf, pdf)))
+
+    def quantile(self, q: Array, *, upper: bool, mean: Array) -> Array:
+        tail = q if upper else 1 - q
+        is_resolved = self._resolves(tail) | (tail == 0)
+        # Where it is not, the search is given nothing to do.
+        q = jnp.where(is_resolved, q, 1.0 if upper else 0.0)
+        return nan_unless(
+            is_resolved, self._by_route(lambda f: f.quantile(q, upper=upper, mean=mean))
+        )
+
+    def moments(self, highest: int) -> Array:
+        return self._unless_felt(highest, self._for_moments().moments(highest))
+
+    def var(self) -> Array:
+        return self._unless_felt(2, self._for_moments().var())
+
+    def attempts(self) -> Iterator[Self] | None:
+        return None if self.model.size.is_tiny else self._attempts()
+
+    def obstacle(self) -> str:
+        if not self._is_complete():
+            return (
+                f"only mean() is available: a share of {np.nanmax(np.asarray(self.missing)):.3g} joins the "
+                "line beyond where it was truncated. Pass a larger terms= to solve(). "
+                f"Or {SIMULATE}"
+            )
+        return (
+            f"this time is too long beside the fastest rate of its chain of "
+            f"{self.model.size.states:,} states to be followed step by step, and inverting its "
+            f"transform cannot resolve it there. Or it varies too little for this precision. Its "
+            "mean() is exact"
+        )
+
+    def _attempts(self) -> Iterator[Self]:
+        """The best route for each shortened chain, and then every route for the whole one."""
+        if not self._is_complete():
+            yield self
+            return
+        whole, states = self.model, 0
+        for power in _DROPPED_POWERS if self.weight is not None else ():
+            lost = np.asarray(known(self.weight)) * epsilon(self.atom.dtype) ** power
+            short, dropped = whole.shortened(lost)
+            if states < short.size.states < whole.size.states:
+                states, attempt = short.size.states, dataclasses.replace(self, model=short)
+                yield dataclasses.replace(attempt, route=attempt._routes()[0], dropped=dropped)
+        yield from (dataclasses.replace(self, route=route) for route in self._routes())
+
+    def _routes(self) -> list[Route]:
+        model, horizon = known((self.model, self.horizon)) or (self.model, self.horizon)
+        return model.size.routes(model.size.is_stiff(model.fastest() * np.asarray(horizon)))
+
+    def _is_complete(self) -> bool:
+        if self.missing is None:
+            return True
+        return not (np.asarray(known(self.missing)) > sum_tolerance(self.atom.dtype)).any()
+
+    def _resolves(self, tail: Array) -> Array | bool:
+        """Whether a probability stands clear of what was dropped."""
+        return self.dropped is None or ~(self.dropped > sum_tolerance(tail.dtype) * tail)
+
+    def _unless_felt(self, order: int, moments: Array) -> Array:
+        """The last exp(-x) of an exponential law holds exp(-x) x^k / k! of moment k."""
+        if self.dropped is None or self.weight is None:
+            return moments
+        depth = jnp.log(self.weight / (self.dropped + negligible(moments.dtype) * self.weight))
+        gain = jnp.exp(order * jnp.log(depth) - math.lgamma(order + 1))
+        return nan_unless(self._resolves(self.weight / jnp.maximum(gain, 1)), moments)
+
+    def _for_moments(self) -> Representation:
+        return self._form(Route.DENSE if self.model.size.is_tiny else Route.UNIFORM)
+
+    def _by_route(self, measure: Callable[[Representation], Any]) -> Any:
+        size = self.model.size
+        if size.is_tiny or self.route is not Route.EITHER:
+            return measure(self._form(Route.DENSE if size.is_tiny else self.route))
+        is_stiff = size.is_stiff(self.model.fastest() * self.horizon)
+        # Under `vmap` both run, and a chain that is not valid takes no steps.
+        return lax.cond(
+            is_stiff,
+            lambda: measure(self._form(size.stiff_routes()[0])),
+            lambda: measure(_UniformisedTime(self.model, self.atom, is_valid=~is_stiff)),
+        )
+
+    def _form(self, route: Route) -> Representation:
+        tolerance = sum_tolerance(self.atom.dtype)
+        is_valid = np.True_ if self.missing is None else self.missing <= tolerance
+        form = _UniformisedTime(self.model, self.atom, is_valid)
+        if route is Route.DENSE:
+            return PhaseTypeTime(self.atom, *form.chain().dense())
+        return form if route is Route.UNIFORM else _InvertedAbsorption(form, route.grid)
+
+
+class _UniformisedTime(MixedTime):
+    """Its curves come step by step, and its moments from linear solves."""
+
+    model: ChainModel
+    atom: Float[Array, ""]
+    is_valid: Any
+
+    def chain(self) -> AbsorbingChain:
+        chain = self.model.chain()
+        return chain._replace(start=nan_unless(self.is_valid, chain.start))
+
     def mixture(self) -> Mixture:
-        chain = self._chain()
+        chain = self.chain()
         rest = _dot(chain.start, chain.success)
         return Mixture(self.atom, rest, functools.partial(_uniformised, chain))
 
     def moments(self, highest: int) -> Array:
         """E[X^k] = k! start (-T)^-k success, among those that end well."""
-        chain = self._chain()
-        solve = chain.solve or functools.partial(_iterated_solve, chain)
+        chain = self.chain()
+        solve = (
+            chain.resolvent(0.0) if chain.resolvent else functools.partial(_iterated_solve, chain)
+        )
 
         def raise_order(v: Vector, k: Array) -> tuple[Vector, Array]:
             v = jax.tree.map(lambda x: k * x, solve(v))
@@ -129,43 +258,39 @@ class SparseTime(MixedTime):
         return jnp.append(1, sums / (self.atom + _dot(chain.start, chain.success)))
 
     def var(self) -> Array:
-        chain = self._chain()
-        if chain.solve is None or chain.squared_steps is None:
+        chain = self.chain()
+        if chain.resolvent is None or chain.squared_steps is None:
             return super().var()
-        means = jax.tree.map(operator.truediv, chain.solve(chain.success), chain.success)
+        solve = chain.resolvent(0.0)
+        means = jax.tree.map(operator.truediv, solve(chain.success), chain.success)
         last_step = jax.tree.map(lambda exits, mean: exits * mean**2, chain.exits, means)
         steps = jax.tree.map(operator.add, chain.squared_steps(means), last_step)
         start, success, means = (ravel_pytree(v)[0] for v in (chain.start, chain.success, means))
-        total = _dot(chain.start, chain.solve(steps))
+        total = _dot(chain.start, solve(steps))
         return absorption_variance(self.atom, start * success, means, total)
 
-    def attempts(self) -> Iterator[Self] | None:
-        return self._then_dense() if _ALWAYS_DENSE < self.model.states <= _MOST_DENSE else None
 
-    def obstacle(self) -> str:
-        if not self._is_complete():
-            return (
-                f"only mean() is available: a share of {np.nanmax(self.missing):.3g} joins the "
-                "line beyond where it was truncated. Pass a larger terms= to solve(). "
-                f"Or {SIMULATE}"
-            )
-        return (
-            f"this time is too long beside the fastest rate of its chain, whose "
-            f"{self.model.states:,} states can only be followed step by step, or it varies too "
-            f"little for this precision. Its mean() is exact, and {SIMULATE}"
-        )
+class _InvertedAbsorption(InvertedTime):
+    time: _UniformisedTime
+    grid: Grid = static()
 
-    def _then_dense(self) -> Iterator[Self]:
-        yield self
-        if self._is_complete():
-            yield dataclasses.replace(self, dense=True)
+    @property
+    def order(self) -> int:
+        return math.isqrt(self.time.model.size.entries)
 
-    def _is_complete(self) -> bool:
-        return not (np.asarray(known(self.missing)) > sum_tolerance(self.atom.dtype)).any()
+    def transforms(self, s: Array) -> Array:
+        chain = self.time.chain()
+        assert chain.resolvent is not None
+        solve = chain.resolvent(s)
+        both = jax.tree.map(lambda *v: jnp.stack(v).astype(s.dtype), chain.success, chain.exits)
+        tail, density = jax.vmap(lambda v: _dot(chain.start, solve(v)))(both)
+        return jnp.stack([tail, density / s, density])
 
-    def _chain(self) -> AbsorbingChain:
-        chain, is_complete = self.model.chain(), self.missing <= sum_tolerance(self.atom.dtype)
-        return chain._replace(start=nan_unless(is_complete, chain.start))
+    def known_part(self, t: Array) -> float:
+        return 0.0
+
+    def mixture(self) -> Mixture:
+        return self.inverted(self.time.atom, self.time.mixture().rest)
 
 
 def _dot(left: Vector, right: Vector) -> Array:

@@ -5,9 +5,12 @@ has a small relative error. Eliminating a level is censoring it: the chain is th
 the levels below.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
@@ -133,3 +136,21 @@ def eliminate(
     levels = blocks, unused.reshape(-1, m), None if exits is None else exits.reshape(-1, m)
     bottom, factors = lax.scan(censor, top, levels, reverse=True)
     return factors, bottom.local
+
+
+def qbd_factors(
+    ahead: Callable[[Array], Array], exits: Inexact[Array, "levels *phases"]
+) -> BandFactors:
+    """Those of a chain that moves one level at a time, and leaves at the rates `exits`.
+
+    `ahead` takes v to sum_j rate(i -> j) v_j. Levels that are three apart never meet in it, so the
+    blocks are read off combs of them.
+    """
+    band, n = Band(len(exits), exits[0].size, up=1, down=1), np.arange(len(exits))
+    teeth = np.eye(3 * band.width, dtype=exits.real.dtype).reshape(-1, 3, band.width)
+    images = jax.vmap(lambda tooth: ahead(tooth[n % 3].reshape(exits.shape)))(teeth)
+    images = images.reshape(3, band.width, band.levels, band.width).transpose(0, 2, 3, 1)
+    # From level n to itself, from n - 1 up to it, and from it down to n - 1.
+    blocks = images[np.stack([n, n, n - 1], 1) % 3, np.stack([n, n - 1, n], 1)]
+    blocks = blocks.at[0, 1:].set(0).astype(exits.dtype)
+    return eliminate(band, blocks, jnp.zeros(band.size, bool), exits=exits.ravel())[0]

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,17 +13,17 @@ from jaxmc.processes import MAP, PhaseType
 
 
 class Servers(NamedTuple):
-    """The phase of c servers while 0 to c are busy. All blocks are padded with zeros to one size.
+    """The phase of some servers, for several numbers n that are busy, in blocks of one size.
 
-    With n busy there are `sizes[n]` phases, and `moves[n]` has the rates that end no service; its
-    diagonal means nothing. `start[n]` has the probabilities with which one more starts, and
-    `finish[n]` the rates at which one of n + 1 ends.
+    Attributes:
+        start: The probabilities with which one more starts.
+        finish: The rates at which one of those n + 1 ends.
+        moves: The rates among n + 1 that end no service. The diagonal means nothing.
     """
 
-    start: Float[Array, "c m m"]
-    moves: Float[Array, "c+1 m m"]
-    finish: Float[Array, "c m m"]
-    sizes: tuple[int, ...]
+    start: Float[Array, "*n m m"]
+    finish: Float[Array, "*n m m"]
+    moves: Float[Array, "*n m m"]
 
 
 def server_phases(service: PhaseType | MAP, busy: int) -> int:
@@ -32,43 +33,49 @@ def server_phases(service: PhaseType | MAP, busy: int) -> int:
     return math.comb(busy + service.order - 1, busy)
 
 
-def pool(service: PhaseType | MAP, count: int) -> Servers:
-    """`count` servers. A MAP serves alone, and keeps its phase while it is idle."""
-    sizes = tuple(server_phases(service, busy) for busy in range(count + 1))
+def pool(service: PhaseType | MAP, busy: Any, most: int) -> Servers:
+    """For each entry of `busy`, which is below `most`. Zeros pad the blocks to the size for `most`.
+
+    A MAP serves alone, and keeps its phase while it is idle.
+    """
     if isinstance(service, MAP):
-        start = jnp.eye(service.order, dtype=service.dtype)
+        blocks = jnp.eye(service.order, dtype=service.dtype), service.D1, service.D0
+        return Servers(*(jnp.broadcast_to(x, (*np.shape(busy), *x.shape)) for x in blocks))
+
+    counts, joined = _joins(service.order, most)
+    row, empty = (
+        np.arange(len(joined))[:, None],
+        jnp.zeros((server_phases(service, most),) * 2, service.dtype),
+    )
+
+    def with_one_more(n: Array) -> Servers:
+        together = counts - (most - n) * (np.arange(service.order) == 0) + 1
+        weight = jnp.where(together[:, :1] > 0, together, 0).astype(service.dtype)
         return Servers(
-            start[None], jnp.stack([0 * service.D0, service.D0]), service.D1[None], sizes
+            start=empty.at[row, joined].add(jnp.where(weight > 0, service.alpha, 0)),
+            finish=empty.at[joined, row].add(weight * service.exits),
+            # A change of phase takes one server out and puts it back elsewhere.
+            moves=empty.at[joined[..., None], joined[:, None]].add(weight[..., None] * service.T),
         )
 
-    busy, row, joined, together = _joins(service.order, count, sizes)
-    weight = together.astype(service.dtype)
-    empty = jnp.zeros((count + 1, sizes[-1], sizes[-1]), service.dtype)
-    start = empty[1:].at[busy, row, joined].add(jnp.broadcast_to(service.alpha, joined.shape))
-    finish = empty[1:].at[busy, joined, row].add(weight * service.exits)
-    # A change of phase takes one server out and puts it back elsewhere.
-    places = busy[..., None] + 1, joined[..., None], joined[:, None]
-    return Servers(start, empty.at[places].add(weight[..., None] * service.T), finish, sizes)
+    return with_one_more(busy) if np.ndim(busy) == 0 else jax.vmap(with_one_more)(busy)
 
 
-def _joins(order: int, count: int, sizes: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """Every way in which a server can join n < `count` others.
+def _joins(order: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Every way in which a server can join fewer than `most` others.
 
     A phase is named by the servers in service phases 1 and up; the rest are in phase 0. Listed
     by their number, the phases of n servers come first among those of n + 1. The results have a
-    row for each phase of each n, and a column for each service phase that may be joined: n, the
-    phase before, the phase after, and the number then in that service phase.
+    row for each phase, and a column for each service phase: the number in it if `most` are busy,
+    and the phase after one more has joined it.
     """
-    members = itertools.combinations_with_replacement(range(order), count)
-    counts = np.array([np.bincount(phases, minlength=order) for phases in members])
+    members = itertools.combinations_with_replacement(range(order), most)
+    counts = np.array([np.bincount(phases, minlength=order) for phases in members], np.int32)
     number = {phase.tobytes(): index for index, phase in enumerate(counts)}
-    unit = np.eye(order, dtype=counts.dtype)
-    after = np.array(
-        [[number[new.tobytes()] for new in old + unit - unit[0]] for old in counts[: sizes[-2]]]
+    unit, counts = np.eye(order, dtype=counts.dtype), counts[counts[:, 0] > 0]
+    return counts, np.array(
+        [[number[new.tobytes()] for new in old + unit - unit[0]] for old in counts]
     )
-    busy = np.repeat(np.arange(count), sizes[:-1])[:, None]
-    row = np.concatenate([np.arange(size) for size in sizes[:-1]])
-    return busy, row[:, None], after[row], counts[row] + 1 - (count - busy) * unit[0]
 
 
 def with_arrival_phases(blocks: Array, D: Array) -> Array:

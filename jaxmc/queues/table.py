@@ -19,7 +19,12 @@ from jaxmc.queues.impatience.measures import PANELS, impatience_size, solve_gene
 from jaxmc.queues.level_dependent.chain import solve_level_dependent
 from jaxmc.queues.level_dependent.padding import WAITING_LINE, pad, pad_servers, unpadded_size
 from jaxmc.queues.loss import loss_size, solve_loss_system
-from jaxmc.queues.markovian import markovian_size, solve_batch_arrivals, solve_single_arrivals
+from jaxmc.queues.markovian import (
+    markovian_size,
+    single_arrivals_size,
+    solve_batch_arrivals,
+    solve_single_arrivals,
+)
 from jaxmc.queues.model import Model, Size
 from jaxmc.queues.slotted import slotted_size, solve_slotted, solve_slotted_buffer
 from jaxmc.queues.station import DISCRETE, FEATURES, Station, includes, letter
@@ -51,7 +56,14 @@ MODELS: tuple[Model, ...] = (
     _level_dependent("M/M/c", "M", "M", takes=_STAFFING),
     _markovian("MAP/MAP/1", "MAP", "MAP", solve_single_arrivals),
     _level_dependent("MAP/M/c", "MAP", "M", takes=_STAFFING),
-    _markovian("MAP/PH/c", "MAP", "PH", solve_single_arrivals, takes=("servers",)),
+    _markovian(
+        "MAP/PH/c",
+        "MAP",
+        "PH",
+        solve_single_arrivals,
+        size=single_arrivals_size,
+        takes=("servers",),
+    ),
     _level_dependent("MAP/PH/c/K", "MAP", "PH", takes=_STAFFING + _LIMITS),
     _level_dependent("MAP/MAP/1/K", "MAP", "MAP", takes=_LIMITS),
     _level_dependent(

@@ -182,8 +182,8 @@ def test_a_stiff_chain_is_squared():
 
 @pytest.mark.slow
 def test_a_distribution_that_is_too_large_names_simulate():
-    sojourn = Queue(poisson(1.0), M, 2, 3000, speeds=[1, 1]).solve().sojourn
-    assert_allclose(sojourn.mean(), 4 / 3, rtol=1e-12)
+    sojourn = Queue(poisson(4.0), M, 2, 3000, speeds=[1, 1]).solve().sojourn
+    assert_allclose(sojourn.mean(), 2999 / 2, rtol=1e-12)
     with pytest.raises(NotImplementedError, match=r"only mean\(\).*simulate"):
         sojourn.sf(1.0)
 

@@ -31,12 +31,13 @@ from jaxmc.chains.events.window import (
     require_found,
     with_enough_levels,
 )
-from jaxmc.chains.sparse import Absorption, BandedTime, SparseGenerator, routes
+from jaxmc.chains.sparse import Absorption, SparseGenerator
 from jaxmc.core import checks
 from jaxmc.core.arrays import epsilon, namespace, sum_tolerance
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import MAX_ENTRIES
 from jaxmc.core.status import Status, first_failure, is_traced, nan_unless
+from jaxmc.distributions.absorption import SparseTime
 from jaxmc.distributions.time import PassageTime
 
 # The states above the probe in which the condition is sought, and so many at once.
@@ -196,10 +197,12 @@ def _passage(
     )
     # A time that never ends is given an atom at 0, for a condition that has the chance 0.
     atom, mean = jnp.where(ended > 0, at_once[ENDED] / ends, 1), time / ends
-    model = Absorption(generator, start / ends, success)
+    model = Absorption(
+        generator, start / ends, success, lax.stop_gradient(generator.leaving().max())
+    )
     # E[X^2] / 2 E[X] is the scale of the tail, and a far quantile is several times that.
     far = _TAIL_SCALES * lax.stop_gradient(start @ solve(times) / jnp.where(time > 0, time, 1))
-    form = BandedTime(model, atom, generator.is_stiff(far), routes(band, None)[0])
+    form = SparseTime(model, atom, horizon=far, route=model.size.routes(is_stiff=None)[0])
     law = PassageTime(
         status,
         average=jnp.where(never > 0, jnp.inf, unit * mean),

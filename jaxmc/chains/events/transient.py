@@ -22,12 +22,13 @@ from jaxmc.chains.events.window import (
     require_found,
     with_enough_levels,
 )
-from jaxmc.chains.sparse import Route, SparseGenerator, occupancy, routes
+from jaxmc.chains.sparse import SparseGenerator, occupancy
 from jaxmc.core import checks
 from jaxmc.core.arrays import as_real, epsilon
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import MAX_ENTRIES, require_at_most
 from jaxmc.core.status import Status, first_failure, known, nan_unless
+from jaxmc.distributions.routes import Route
 
 
 def transient(dynamics: Dynamics, t: Any, start: Any, terms: int | None) -> ChainLaw:
@@ -48,7 +49,7 @@ def transient(dynamics: Dynamics, t: Any, start: Any, terms: int | None) -> Chai
             MAX_ENTRIES, entries, "pairs of a time and a state", of="this law", cure=cure
         )
         states = np.flatnonzero(reached)
-        for route in routes(generator.band, known(_is_stiff(lax.stop_gradient(generator), t))):
+        for route in generator.size.routes(known(_is_stiff(lax.stop_gradient(generator), t))):
             masses = _evolve(
                 generator, window.starts, t, window.listing.positions(states), route=route
             )

@@ -8,13 +8,14 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.chains.censoring import Boundary, birth_death_law, censor_finite, censor_infinite
 from jaxmc.chains.chain import steady
 from jaxmc.core.arrays import sum_tolerance
 from jaxmc.core.status import Status, first_failure, nan_unless
-from jaxmc.distributions.absorption import SparseTime
+from jaxmc.distributions.absorption import ChainModel, SparseTime
 from jaxmc.distributions.levels import LevelDistribution, PaddedLevels
 from jaxmc.distributions.time import Representation
 from jaxmc.equations import solve_g
@@ -28,6 +29,9 @@ from jaxmc.queues.level_dependent.tagged import SojournChain, SojournChainWithSp
 from jaxmc.queues.model import Outcome, Remainder, mean_waiting, truncated
 from jaxmc.queues.sengupta import SenguptaTime
 from jaxmc.queues.servers import with_arrival_phases
+
+# A far quantile of a time is about this many times its mean.
+_FAR = 4
 
 
 class _ArrivalEpoch(NamedTuple):
@@ -66,16 +70,27 @@ def solve_level_dependent(status: Status, queue: Any, _: int | None) -> Outcome:
             sojourn = wait.sojourn(queue.service, queue.servers)
         else:
             beyond = _beyond_the_line(queue, number, seen)
-            sojourn = _tagged_sojourn(queue, seen, _line(queue, seen.let_in), missing=beyond)
+            chain = _tagged_sojourn(queue, seen, _line(queue, seen.let_in))
+            sojourn = _absorption_time(
+                chain,
+                atom=0 * mean,
+                weight=1 + 0 * mean,
+                mean=mean + busy / throughput,
+                missing=beyond,
+            )
             # Only this law is truncated, and it may never be asked for, so the solve stands.
             remainder = Remainder(is_negligible=~(beyond > sum_tolerance(beyond.dtype)))
     else:
         line, atom = _line(queue, seen.let_in), seen.at_once.sum()
-        served = atom + (line.start * line.success).sum()
+        served_later = (line.start * line.success).sum()
+        served = atom + served_later
         waits = in_line if queue.patience is None else (line.start * line.solve(line.success)).sum()
-        wait = SparseTime(line, atom, missing=0 * atom)
         mean, throughput = waits / served, served * seen.rate
-        sojourn = _tagged_sojourn(queue, seen, line, missing=0 * atom)
+        wait = _absorption_time(line, atom=atom, weight=served_later, mean=waits / served_later)
+        chain = _tagged_sojourn(queue, seen, line)
+        sojourn = _absorption_time(
+            chain, atom=0 * atom, weight=served, mean=mean + busy / throughput
+        )
     return Outcome(
         number,
         throughput,
@@ -179,17 +194,20 @@ def _line(queue: PaddedQueue, seen: Float[Array, "levels s a"]) -> WaitingChain:
     return dataclasses.replace(line, success=line.solve(line.chain().exits))
 
 
-def _tagged_sojourn(
-    queue: PaddedQueue, seen: _ArrivalEpoch, line: WaitingChain, *, missing: Array
-) -> SparseTime:
+def _tagged_sojourn(queue: PaddedQueue, seen: _ArrivalEpoch, line: WaitingChain) -> ChainModel:
     service, ends = queue.service, line.turnover.sum(1)
-    chain: SojournChain | SojournChainWithSpeeds
     if queue.speeds is not None:
-        chain = SojournChainWithSpeeds(line, lengthened(seen.let_in, queue.layout.levels), queue)
-    elif isinstance(service, PhaseType):
+        return SojournChainWithSpeeds(line, lengthened(seen.let_in, queue.layout.levels), queue)
+    if isinstance(service, PhaseType):
         start, enter = seen.at_once.sum() * service.alpha, jnp.outer(ends, service.alpha)
-        chain = SojournChain(line, start, enter, off_diagonal(service.T), service.exits)
-    else:
-        # A MAP serves each customer from the phase in which it left the last.
-        chain = SojournChain(line, seen.at_once, line.turnover, line.moves, ends)
-    return SparseTime(chain, atom=jnp.zeros_like(missing), missing=missing)
+        return SojournChain(line, start, enter, off_diagonal(service.T), service.exits)
+    # A MAP serves each customer from the phase in which it left the last.
+    return SojournChain(line, seen.at_once, line.turnover, line.moves, ends)
+
+
+def _absorption_time(
+    chain: ChainModel, *, atom: Array, weight: Array, mean: Array, missing: Array | None = None
+) -> SparseTime:
+    """The paths of `chain` that end well have this `weight`, and take this `mean` time."""
+    horizon, weight = lax.stop_gradient((_FAR * mean, weight))
+    return SparseTime(chain, atom, horizon, missing=missing, weight=weight)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.arrays import namespace
+from jaxmc.core.compiling import has_values
 from jaxmc.core.limits import MAX_ENTRIES
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status, known
@@ -82,7 +83,8 @@ def pad(queue: Station, terms: int | None) -> PaddedQueue:
 
 def pad_servers(queue: Station, _: int | None) -> PaddedQueue:
     """The queue with a level for each number of busy servers, for a model that lists no line."""
-    levels = _rounded_up(int(min(_most_servers(queue), queue._room())) + 1, phases=1, entries=1)
+    levels = int(min(_most_servers(queue), queue._room())) + 1
+    levels = _rounded_up(levels, phases=1, entries=1) if has_values(queue) else levels
     return _padded(queue, Layout(levels, places=0, pool=0, endless=False, truncated=False))
 
 
@@ -124,9 +126,11 @@ def _layout(queue: Station, terms: int | None) -> Layout:
     top, infinite = queue._room(), _most_servers(queue) == np.inf
     pool = 0 if queue.service.order == 1 else int(min(_most_servers(queue), top))
 
+    # With service phases each number of servers has its own program anyway, as it has under `jit`.
+    is_shared = not pool and has_values(queue)
+
     def padded(count: int, entries: int = phases**2) -> int:
-        # With service phases each number of servers has its own program anyway.
-        return count if pool else _rounded_up(count, phases, entries)
+        return _rounded_up(count, phases, entries) if is_shared else count
 
     if top < np.inf:
         places = int(max(top - (1 if queue._is_traced else queue.servers), 1))

@@ -76,12 +76,15 @@ def staff(queue: PaddedQueue, busy: Array) -> Staff:
     if not count:
         one = jnp.ones((*busy.shape, 1, 1), busy.dtype)
         return Staff(one, 0 * one, -service.T[0, 0] * busy[..., None, None])
-    servers, sizes = pool(service, count), np.array(phase_counts(queue))
+    servers, sizes = (
+        pool(service, np.arange(count, dtype=np.int32), count),
+        np.array(phase_counts(queue)),
+    )
     # If `servers` is traced, phases that are never entered repeat for ever. They need a way out.
     unused = (np.arange(sizes[-1]) >= sizes[1:, None]).astype(busy.dtype)
     finish = servers.finish.at[..., 0].add(unused * servers.finish[0].sum())
     moves = jnp.where(np.eye(sizes[-1], dtype=bool)[None], 0, servers.moves)
-    finish = jnp.pad(finish, ((1, 0), (0, 0), (0, 0)))
+    moves, finish = (jnp.pad(x, ((1, 0), (0, 0), (0, 0))) for x in (moves, finish))
     return Staff(row(servers.start, busy), row(moves, busy), row(finish, busy))
 
 

@@ -1,0 +1,111 @@
+"""Queues that are stiff, or wide, or have many levels that hold no mass."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmc
+from jaxmc import PhaseType, Queue, exponential, hyperexponential, poisson
+from jaxmc.queues import markovian
+from tests.queues.oracle import Oracle
+from tests.queues.test_levels import BURSTS, COXIAN, M
+
+slow = pytest.mark.slow
+
+
+def decoding(servers):
+    return 1 / (6.286368 + 0.130496 * np.arange(1, servers + 1))
+
+
+def closed_loop(rate):
+    return Queue(poisson(rate), M, 48, population=50, speeds=decoding(48)).solve().sojourn.ppf(0.99)
+
+
+def test_a_closed_loop_whose_sources_hardly_pause():
+    assert_allclose([closed_loop(5.0), closed_loop(1000.0)], [58.10768, 58.32314], 1e-7)
+
+
+@slow
+def test_the_same_under_jit():
+    assert_allclose(jax.jit(closed_loop)(1000.0), 58.32314, 1e-7)
+
+
+@slow
+def test_a_long_buffer_that_is_seldom_used():
+    sojourn = Queue(poisson(6.0), M, 256, 1256, speeds=decoding(256)).solve().sojourn
+    assert_allclose(sojourn.ppf(0.99), 138.425, atol=5e-4)
+
+
+@slow
+def test_far_tails_and_high_moments_do_not_feel_the_places_that_were_dropped():
+    """With equal speeds this is M/M/1, whose sojourn is exponential at the rate 1/2."""
+    sojourn = Queue(poisson(0.5), M, 1, 400, speeds=[1.0]).solve().sojourn
+    for t in 1.0, 60.0, 200.0:
+        assert_allclose([sojourn.sf(t), 2 * sojourn.pdf(t)], np.exp(-t / 2), 1e-10)
+        assert_allclose(sojourn.isf(np.exp(-t / 2)), t, 1e-10)
+    assert_allclose(sojourn.var(), 4, 1e-10)
+    assert_allclose(sojourn.moment(20), 2.0**20 * np.prod(np.arange(1.0, 21)), 1e-10)
+
+
+@slow
+def test_a_shortened_chain_has_the_gradient_of_the_whole():
+    def late(rate):
+        return Queue(poisson(rate), M, 1, 3000, speeds=[1.0]).solve().sojourn.sf(3.0)
+
+    assert_allclose(jax.grad(late)(0.5), 3 * np.exp(-1.5), 1e-9)
+
+
+@slow
+@pytest.mark.parametrize("patience", [None, exponential(0.3)])
+def test_the_moments_of_a_sojourn_with_speeds(patience):
+    queue = Queue(BURSTS, COXIAN, 3, 14, patience=patience, speeds=[1.5, 1.0, 0.8])
+    assert_allclose(queue.solve().sojourn.moment(2), Oracle(queue, 14).sojourn.moments[1], 1e-11)
+
+
+@slow
+def test_the_variance_under_limited_processor_sharing():
+    service = PhaseType.from_mean_scv(1.0, 1.718)
+    queue = Queue(poisson(0.6), service, 12, speeds=1 / np.arange(1, 13))
+    run = jaxmc.simulate(queue, key=jax.random.key(0), customers=300_000)
+    error = run.standard_error(lambda run: run.sojourn.var())
+    assert abs(queue.solve().sojourn.var() - run.sojourn.var()) < 4 * error
+
+
+@slow
+def test_a_large_stiff_chain_with_speeds_is_inverted():
+    """With equal speeds, the arrivals of those behind are the only fast events."""
+    sizes = {"servers": 1200, "population": 1230}
+    paced = Queue(poisson(1e3), M, **sizes, speeds=np.full(1200, 0.1)).solve().sojourn
+    plain = Queue(poisson(1e3), exponential(0.1), **sizes).solve().sojourn
+    assert_allclose(paced.ppf(0.99), plain.ppf(0.99), 1e-7)
+
+
+@slow
+def test_a_long_stiff_line_is_inverted():
+    arrivals, service = poisson(0.1), hyperexponential([0.999, 0.001], [1e3, 1e-3])
+    bounded, endless = (Queue(arrivals, service, 1, k).solve() for k in (5000, None))
+    assert_allclose(bounded.wait.ppf(0.99), endless.wait.ppf(0.99), 1e-7)
+
+
+@slow
+def test_levels_in_stretches_are_those_of_one_stack(monkeypatch):
+    def measures(rate):
+        result = Queue(BURSTS.with_rate(rate), COXIAN, 9).solve()
+        return result.number.levels(12).ravel() @ np.arange(240.0), result.wait.sf(0.5)
+
+    whole = jax.jvp(measures, (7.0,), (1.0,))
+    jax.clear_caches()
+    monkeypatch.setattr(markovian, "_SMALL_STACK", 0)
+    assert len(markovian._stretch_bounds(Queue(BURSTS, COXIAN, 9))) == 4
+    assert_allclose(jax.jvp(measures, (7.0,), (1.0,)), whole, 1e-11)
+    jax.clear_caches()
+
+
+@slow
+def test_hundreds_of_servers_whose_two_phases_hide_an_exponential_law():
+    hidden = PhaseType([0.3, 0.7], [[-3.0, 2.0], [0.5, -1.5]])
+    wide, plain = (Queue(poisson(192.0), law, 200).solve() for law in (hidden, M))
+    n = np.array([120, 190, 260])
+    assert_allclose(wide.number.pmf(n), plain.number.pmf(n), 1e-9)
+    assert_allclose(wide.wait.ppf(0.99), plain.wait.ppf(0.99), 1e-9)
