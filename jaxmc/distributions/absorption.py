@@ -155,10 +155,10 @@ class SparseTime(Representation):
 
     def obstacle(self) -> str:
         if not self._is_complete():
+            share = np.nanmax(np.asarray(self.missing))
             return (
-                f"only mean() is available: a share of {np.nanmax(np.asarray(self.missing)):.3g} joins the "
-                "line beyond where it was truncated. Pass a larger terms= to solve(). "
-                f"Or {SIMULATE}"
+                f"only mean() is available: a share of {share:.3g} joins the line beyond where it "
+                f"was truncated. Pass a larger terms= to solve(). Or {SIMULATE}"
             )
         return (
             f"this time is too long beside the fastest rate of its chain of "

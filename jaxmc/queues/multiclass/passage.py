@@ -22,10 +22,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jaxmc.chains.fluid import discounted_returns
 from jaxmc.core.pytree import Pytree
 from jaxmc.distributions.transform import Expansion
-from jaxmc.linalg import inverse
+from jaxmc.linalg import inverse, riccati
 from jaxmc.linalg.integral import integral
 
 
@@ -141,7 +140,7 @@ class Passage(Pytree):
         Psi = higher.returns
         if s is not None:
             fluid = jnp.block([[work.T, work.exits], [F, rates]])
-            Psi = discounted_returns(fluid, jnp.pad(losses, (h, 0)), h)
+            Psi = riccati.returns(fluid, losses)
         added = F @ work.times
         busy = inverse(jnp.eye(m, dtype=B.dtype) - added @ Psi)
         K, U, exits = work.T + Psi @ F, rates + F @ Psi, busy @ losses

@@ -19,10 +19,9 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from jaxmc.chains.fluid import densities
 from jaxmc.core.arrays import sum_tolerance
-from jaxmc.core.status import Status
-from jaxmc.linalg import inverse, sojourn_times, stationary_vector
+from jaxmc.core.status import Status, first_failure
+from jaxmc.linalg import inverse, riccati, sojourn_times, stationary_vector
 from jaxmc.processes import PhaseType
 from jaxmc.processes.marked import MarkedMAP
 from jaxmc.queues.multiclass.passage import Ahead, Interruptions, Passage, Services
@@ -141,11 +140,12 @@ def by_priority(traffic: Traffic, *, preemptive: bool) -> tuple[ClassView, Statu
 def _workload(traffic: Traffic, count: Array) -> tuple[Interruptions, Status]:
     """The fluid of the `count` highest classes. Psi has a row for the services of all."""
     quiet, starts = traffic.split(count)
-    m, n = starts.shape
-    work = traffic.services.beside(m)
-    drifts = jnp.where(np.arange(n + m) < n, 1, -1).astype(quiet.dtype)
-    ratios, status = densities(jnp.block([[work.T, work.exits], [starts, quiet]]), drifts)
-    return Interruptions(quiet, starts, ratios[:n, n:]), status
+    work = traffic.services.beside(len(quiet))
+    Psi = riccati.returns(
+        jnp.block([[work.T, work.exits], [starts, quiet]]), jnp.zeros_like(quiet[0])
+    )
+    status = first_failure((jnp.isfinite(Psi).all(), Status.BREAKDOWN))
+    return Interruptions(quiet, starts, Psi), status
 
 
 def _idle(traffic: Traffic, workload: Interruptions, count: Array) -> Float[Array, " m"]:
