@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 _HIGHEST_ORDER = 170
 
 
+@functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """The spacing of `dtype` at 1."""
     return float(jnp.finfo(dtype).eps)
@@ -77,8 +78,7 @@ def as_real(value: Any, name: str) -> Array:
             f"{name} is complex, but probabilities and rates are real; "
             "pass its .real if the imaginary part is only rounding"
         )
-    widest = np.float64 if jax.config.jax_enable_x64 else np.float32  # type: ignore[attr-defined]
-    if value.dtype in (np.float32, widest):
+    if value.dtype in (np.float32, widest := _widest()):
         return value
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise ValueError(f"{name} must hold numbers, got {value.dtype.name} values")
@@ -128,9 +128,15 @@ def as_orders(k: Any) -> np.ndarray:
     return orders.astype(int)
 
 
+def _widest() -> type:
+    return np.float64 if jax.config.jax_enable_x64 else np.float32  # type: ignore[attr-defined]
+
+
 def _gather(value: Any, name: str) -> Any:
     if isinstance(value, np.ndarray):
         return np.asarray(value)
+    if type(value) is float:
+        return np.asarray(value, _widest())
     if hasattr(value, "toarray"):
         return value.toarray()
     try:
@@ -143,7 +149,7 @@ def _from_python(value: Any) -> np.ndarray:
     array = np.asarray(value)
     # Python floats have no width of their own, so narrowing them deserves no warning.
     plain = all(type(leaf) in (int, float) for leaf in jax.tree.leaves(value))
-    return array.astype(jnp.result_type(float)) if plain and array.dtype == float else array
+    return array.astype(_widest()) if plain and array.dtype == float else array
 
 
 @functools.cache

@@ -16,11 +16,17 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.core.arrays import as_real, namespace, narrowest, sum_tolerance, whole_number
+from jaxmc.core.compiling import is_plain_call
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import MAX_ORDER
 from jaxmc.core.status import Status, first_failure, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A compiled copy is several times quicker than `device_put`, which would take a third of a small
+# solve. It is compiled for each shape, in some 10 ms, so it is kept for small arrays.
+_TINY = 64
+_placed = jax.jit(jnp.asarray, compiler_options={"xla_backend_optimization_level": 0})
 
 
 class Rule(NamedTuple):
@@ -42,8 +48,10 @@ def frozen(array: Any) -> Array:
     """A JAX copy of `array`, which stays concrete inside `jit` if it was so."""
     if is_traced(array):
         return array
+    if (array := np.array(array)).size <= _TINY and is_plain_call():
+        return _placed(array)
     with jax.core.eval_context():
-        return jax.device_put(np.array(array))
+        return jax.device_put(array)
 
 
 def builder(function: Function) -> Function:
@@ -91,17 +99,21 @@ def require(rules: Callable[[str, Any], Rule | list[Rule]], **arrays: Any) -> No
         if not is_traced(array):
             with np.errstate(all="ignore"):
                 found = rules(name, np.asarray(array))
-            enforce([found] if isinstance(found, Rule) else found)
+                _raise_if_broken([found] if isinstance(found, Rule) else found)
 
 
 def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first broken rule. Traced values pass, and show in the `status` instead."""
     with np.errstate(all="ignore"):
-        for broken, explain, _ in rules:
-            if is_traced(broken):
-                return
-            if np.any(broken):
-                raise ValueError(explain(tuple(np.argwhere(np.asarray(broken))[0].tolist())))
+        _raise_if_broken(rules)
+
+
+def _raise_if_broken(rules: Iterable[Rule]) -> None:
+    for broken, explain, _ in rules:
+        if is_traced(broken):
+            return
+        if np.count_nonzero(broken := np.asarray(broken)):
+            raise ValueError(explain(tuple(np.argwhere(broken)[0].tolist())))
 
 
 def verdict(rules: Iterable[Rule]) -> Status:

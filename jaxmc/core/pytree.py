@@ -58,9 +58,11 @@ def _register(cls: type, fields: tuple[dataclasses.Field, ...]) -> None:
         fixed = [f.name for f in fields if f.metadata.get("static") and f.name not in freed]
         return [f.name for f in fields if f.name not in fixed], [*switches.values(), *fixed]
 
+    usual = names(())
+
     def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = vars(tree)
-        traced, fixed = names(tuple([values[name] for name in switches.values()]))
+        traced, fixed = names(tuple([values[n] for n in switches.values()])) if switches else usual
         return [values[name] for name in traced], tuple([values[name] for name in fixed])
 
     def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -69,7 +71,7 @@ def _register(cls: type, fields: tuple[dataclasses.Field, ...]) -> None:
         return list(zip(keys, children, strict=True)), structure
 
     def unflatten(structure: Any, children: Any) -> Any:
-        traced, fixed = names(structure[: len(switches)])
+        traced, fixed = names(structure[: len(switches)]) if switches else usual
         tree: Any = object.__new__(cls)
         vars(tree).update(zip(traced + fixed, (*children, *structure), strict=True))
         return tree

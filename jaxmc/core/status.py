@@ -5,12 +5,15 @@ from typing import Any, ClassVar, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int
 
 from jaxmc.core.pytree import Pytree
 
 Tree = TypeVar("Tree")
+
+_CONCRETE = np.ndarray, np.generic, int, float
 
 # A status code is a position in this table, so new rows go at the end.
 _SENTENCES = {
@@ -124,7 +127,10 @@ class UnstableError(ValueError):
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, so that values cannot raise."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    # A small solve asks this some thirty times, mostly of one array.
+    if isinstance(tree, _CONCRETE):
+        return False
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def holds_numbers(result: Any) -> bool:
@@ -168,4 +174,6 @@ def known(tree: Tree) -> Tree | None:
 
 def has_failed(status: Status, model: Any = None) -> bool:
     """Whether to raise: `status` is a failure, and neither it nor `model` is traced."""
-    return not is_traced((model, status)) and bool(np.asarray(status.code) != 0)
+    return (
+        not is_traced(status.code) and bool(np.asarray(status.code) != 0) and not is_traced(model)
+    )

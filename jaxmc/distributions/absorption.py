@@ -17,24 +17,27 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmc.core.arrays import epsilon, negligible, sum_tolerance
+from jaxmc.core.arrays import epsilon, negligible, rounding_depth, sum_tolerance
 from jaxmc.core.limits import SIMULATE
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import known, nan_unless
 from jaxmc.distributions.base import Curves, complementary
 from jaxmc.distributions.matrix_exponential import PhaseTypeTime
-from jaxmc.distributions.mixture import MixedTime, Mixture
+from jaxmc.distributions.mixture import MixedTime, Mixture, Target, newton_search
 from jaxmc.distributions.moments import absorption_variance
 from jaxmc.distributions.routes import ChainSize, Route
 from jaxmc.distributions.time import Representation
 from jaxmc.distributions.transform import InvertedTime
 from jaxmc.linalg.laplace import Grid
-from jaxmc.linalg.uniformisation import poisson_mixture, repeat, uniform_rate
+from jaxmc.linalg.poisson import count_beyond, mean_reaching
+from jaxmc.linalg.uniformisation import most_steps, poisson_mixture, repeat, uniform_rate
 
 Vector = Any
 
 # A step over this many states takes tens of milliseconds, and an answer needs hundreds of steps.
 _MOST_STATES = 2**22
+# From this many, the steps that a quantile saves repay the room for a reading of each step.
+_MANY_STATES = 2**15
 # A chain is first tried without the states whose share of the mass is below these powers of the
 # rounding unit. The first suits any usual question, and the second a tail down to 1e-21.
 _DROPPED_POWERS = 0.875, 2
@@ -238,9 +241,9 @@ class _UniformisedTime(MixedTime):
         return chain._replace(start=nan_unless(self.is_valid, chain.start))
 
     def mixture(self) -> Mixture:
-        chain = self.chain()
-        rest = _dot(chain.start, chain.success)
-        return Mixture(self.atom, rest, functools.partial(_uniformised, chain))
+        walk = _Walk.of(self.chain())
+        search = walk.search if self.model.size.states >= _MANY_STATES else None
+        return Mixture(self.atom, walk.total, walk.curves, search=search)
 
     def moments(self, highest: int) -> Array:
         """E[X^k] = k! start (-T)^-k success, among those that end well."""
@@ -297,29 +300,95 @@ def _dot(left: Vector, right: Vector) -> Array:
     return jax.tree.reduce(operator.add, jax.tree.map(lambda a, b: (a * b).sum(), left, right))
 
 
-def _uniformised(chain: AbsorbingChain, t: Array) -> Curves:
-    """The cdf, sf and density by uniformisation, or NaN where that takes too many steps."""
-    leaving, onward = chain.leaving(), jax.linear_transpose(chain.ahead, chain.start)
-    rate = uniform_rate(leaving)
-    # Mass stops decaying once its decrements underflow, so it is scaled up until the end.
-    scale = epsilon(t.dtype) ** -1.5
-    least = scale * float(jnp.finfo(t.dtype).tiny)
+class _Walk(NamedTuple):
+    """A uniformised chain, whose `read` gives the curves after each step, times `_scale`.
 
-    def step(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        x, absorbed = state
-        moved = jax.tree.map(
-            lambda x, into, out: x + (into - out * x) / rate, x, *onward(x), leaving
+    Attributes:
+        first: The state before any step.
+        step: Gives the next state.
+        read: Gives the curves in a state.
+        rate: That of the steps.
+        total: The weight of the paths that end well.
+    """
+
+    first: Any
+    step: Callable[[Any], Any]
+    read: Callable[[Any], Curves]
+    rate: Array
+    total: Array
+
+    @classmethod
+    def of(cls, chain: AbsorbingChain) -> "_Walk":
+        leaving, onward = chain.leaving(), jax.linear_transpose(chain.ahead, chain.start)
+        rate = uniform_rate(leaving)
+
+        def step(state: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            x, absorbed = state
+            moved = jax.tree.map(
+                lambda x, into, out: x + (into - out * x) / rate, x, *onward(x), leaving
+            )
+            return moved, absorbed + _dot(x, chain.exits) / rate
+
+        def read(state: tuple[Vector, Array]) -> Curves:
+            return Curves(state[1], _dot(state[0], chain.success), _dot(state[0], chain.exits))
+
+        first = jax.tree.map(lambda x: _scale(rate.dtype) * x, chain.start), 0 * rate
+        return cls(first, step, read, rate, _dot(chain.start, chain.success))
+
+    def curves(self, t: Array) -> Curves:
+        """The cdf, sf and density, or NaN where they take too many steps."""
+        scale = _scale(t.dtype)
+        least = scale * float(jnp.finfo(t.dtype).tiny)
+        end, is_done = poisson_mixture(
+            self.step, self.first, self.read, self.rate * t, is_live=lambda x: x.sf > least
         )
-        return moved, absorbed + _dot(x, chain.exits) / rate
+        unit = jnp.where(is_done, jnp.where(end.sf > least, jnp.ones_like(t) / scale, 0), jnp.nan)
+        return Curves(*complementary(end.cdf / scale, end.sf * unit, self.total), end.pdf * unit)
 
-    def read(state: tuple[Vector, Array]) -> Curves:
-        return Curves(state[1], _dot(state[0], chain.success), _dot(state[0], chain.exits))
+    def search(self, target: Target, guess: Array) -> Array:
+        """The readings do not depend on the time, so one walk serves all of Newton's steps."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.first))
+        most, dtype = most_steps(size), guess.dtype
+        tail = jnp.where(target.wanted, target.above / 2, self.total).min()
 
-    first = jax.tree.map(lambda x: scale * x, chain.start), 0 * rate
-    end, is_done = poisson_mixture(step, first, read, rate * t, is_live=lambda x: x.sf > least)
-    unit = jnp.where(is_done, jnp.where(end.sf > least, jnp.ones_like(t) / scale, 0), jnp.nan)
-    total = _dot(chain.start, chain.success)
-    return Curves(*complementary(end.cdf / scale, end.sf * unit, total), end.pdf * unit)
+        def last_time(steps: Array) -> Array:
+            """In steps, a time past the quantile, if so many leave no more than `tail`."""
+            return mean_reaching(steps.astype(dtype), jnp.log(self.total / tail))
+
+        def unfinished(log: _WalkLog) -> Array:
+            needed = count_beyond(last_time(log.above), rounding_depth(dtype))
+            return (log.steps < most) & (log.steps < needed)
+
+        def note(log: _WalkLog) -> _WalkLog:
+            reading = self.read(log.state)
+            readings = log.readings.at[log.steps].set(jnp.stack(reading))
+            above = log.above + (reading.sf > _scale(dtype) * tail)
+            return _WalkLog(log.steps + 1, self.step(log.state), readings, above)
+
+        none = jnp.int32(0)
+        log = lax.while_loop(
+            unfinished, note, _WalkLog(none, self.first, jnp.zeros((most, 3), dtype), none)
+        )
+        replay = self._replace(
+            first=none,
+            step=lambda k: jnp.minimum(k + 1, log.steps - 1),
+            read=lambda k: Curves(*log.readings[k]),
+        )
+        bound = jnp.full_like(guess, last_time(log.above) / self.rate)
+        found = newton_search(replay.curves, target, jnp.minimum(guess, bound / 2), bound)
+        return jnp.where(target.wanted, jnp.where(log.steps < most, found, jnp.nan), guess)
+
+
+class _WalkLog(NamedTuple):
+    steps: Array
+    state: Any
+    readings: Float[Array, "most 3"]
+    above: Array  # how many of them have an sf above the tail that is sought
+
+
+def _scale(dtype: np.dtype) -> float:
+    """Mass stops decaying once its decrements underflow, so it is scaled up until the end."""
+    return epsilon(dtype) ** -1.5
 
 
 def _iterated_solve(chain: AbsorbingChain, vector: Vector) -> Vector:

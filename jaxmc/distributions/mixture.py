@@ -138,7 +138,7 @@ def _search(law: Mixture, target: Target, mean: Array) -> Array:
     guess = jnp.where(guess > 0, guess, 1)
     if law.search is not None:
         return law.search(target, guess)
-    return _newton(law.excess, target, guess, high)
+    return newton_search(law.excess, target, guess, high)
 
 
 class _Bracket(NamedTuple):
@@ -150,7 +150,9 @@ class _Bracket(NamedTuple):
     done: Array
 
 
-def _newton(curves: Callable[[Array], Curves], target: Target, guess: Array, bound: Array) -> Array:
+def newton_search(
+    curves: Callable[[Array], Curves], target: Target, guess: Array, bound: Array
+) -> Array:
     """Newton's method inside a bracket, on the scales where each tail is nearly straight.
 
     These are log sf against t, and log cdf against log t.

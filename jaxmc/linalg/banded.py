@@ -147,8 +147,10 @@ def qbd_factors(
     blocks are read off combs of them.
     """
     band, n = Band(len(exits), exits[0].size, up=1, down=1), np.arange(len(exits))
-    teeth = np.eye(3 * band.width, dtype=exits.real.dtype).reshape(-1, 3, band.width)
-    images = jax.vmap(lambda tooth: ahead(tooth[n % 3].reshape(exits.shape)))(teeth)
+    # Without the barrier, XLA would take seconds to work out the combs as constants.
+    teeth = lax.optimization_barrier(jnp.eye(3 * band.width, dtype=exits.real.dtype))
+    combs = teeth.reshape(-1, 3, band.width)[:, n % 3]
+    images = jax.vmap(ahead)(combs.reshape(-1, *exits.shape))
     images = images.reshape(3, band.width, band.levels, band.width).transpose(0, 2, 3, 1)
     # From level n to itself, from n - 1 up to it, and from it down to n - 1.
     blocks = images[np.stack([n, n, n - 1], 1) % 3, np.stack([n, n - 1, n], 1)]

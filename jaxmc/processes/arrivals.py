@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -42,7 +41,7 @@ class MarkovianArrivals(AbsorptionTime):
     @property
     def order(self) -> int:
         """The number of phases."""
-        return jax.tree.leaves(self)[0].shape[-1]
+        return self._first_field().shape[-1]
 
     @property
     def generator(self) -> Float[Array, "m m"]:

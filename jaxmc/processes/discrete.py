@@ -46,7 +46,7 @@ class SlotLaw(Law):
     @property
     def order(self) -> int:
         """The number of phases."""
-        return jax.tree.leaves(self)[0].shape[-1]
+        return self._first_field().shape[-1]
 
     def pmf(self, k: ArrayLike) -> Float[Array, "..."]:
         """P(X = k)."""

@@ -65,14 +65,16 @@ def jumps_to(
     `linked[i, j]` says that phase i can jump to phase j.
     """
     jumps, frontier, count = np.full(len(linked), -1), targets, 0
-    while frontier.any():
+    while np.count_nonzero(frontier):
         jumps[frontier] = count
-        frontier, count = linked[:, frontier].any(1) & (jumps < 0), count + 1
+        frontier, count = np.logical_or.reduce(linked[:, frontier], 1) & (jumps < 0), count + 1
     return jumps
 
 
 def closed_class(linked: Bool[np.ndarray, "m m"], phase: int) -> Bool[np.ndarray, " m"]:
     """A set of phases that `phase` leads to, which all reach each other and are never left."""
+    if np.count_nonzero(linked | np.eye(len(linked), dtype=bool)) == linked.size:
+        return np.ones(len(linked), bool)
     while True:
         here = np.arange(len(linked)) == phase
         ahead = jumps_to(linked.T, here)
@@ -86,6 +88,8 @@ def require_steady_arrivals(name: str, D: np.ndarray) -> None:
     """The blocks D_0, D_1, ... have one long run, in which arrivals go on if there are any."""
     linked, exits = np.asarray((D > 0).any(0)), D[1:].sum((0, 2))
     closed = closed_class(linked, 0)
+    if closed.all():
+        return
     if (apart := jumps_to(linked, closed) < 0).any():
         first, second = sorted(
             [closed.argmax(), closed_class(linked, int(apart.argmax())).argmax()]

@@ -131,6 +131,9 @@ class Law(Distribution):
         """A copy with these fields changed, and no check."""
         return self._unchecked(**vars(self) | fields)
 
+    def _first_field(self) -> Any:
+        return next(iter(vars(self).values()))
+
     def _require_single(self, field: Array, ndim: int = 2) -> None:
         if field.ndim != ndim:
             raise ValueError(

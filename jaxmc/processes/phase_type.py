@@ -80,8 +80,9 @@ class PhaseType(AbsorptionTime):
         if not is_traced(T):
             checks.enforce(_rules_of_rates(T))
             require_exit(T > 0, ~_is_rounding(-T.sum(1), T), row_sum=0)
-        alpha, T = checks.guard(_rules, alpha, T)
-        self._set(alpha=alpha, T=T)
+        if is_traced((alpha, T)):
+            alpha, T = checks.guard(_rules, alpha, T)
+        self._set(alpha=checks.frozen(alpha), T=checks.frozen(T))
 
     @classmethod
     def from_mean_scv(

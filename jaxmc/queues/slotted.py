@@ -12,14 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.chains.censoring import Boundary, censor_finite, censor_infinite
-from jaxmc.chains.chain import steady
+from jaxmc.chains.qbd import recurrent_g
 from jaxmc.core.arrays import negligible
-from jaxmc.core.status import Status, first_failure
+from jaxmc.core.status import Status
 from jaxmc.distributions.base import Curves
 from jaxmc.distributions.lattice import DenseSlots, MatrixGeometricSlots, Slots
 from jaxmc.distributions.moments import squared_steps
 from jaxmc.distributions.tail import STRETCH
-from jaxmc.equations.solve import solve_g
 from jaxmc.linalg.inverse import sojourn_times, with_diagonal
 from jaxmc.linalg.loops import bounded_while
 from jaxmc.linalg.series import lengthened, shifted
@@ -43,9 +42,8 @@ def solve_slotted(status: Status, queue: Any, _: None) -> Outcome:
     """
     C, S, rate = queue.arrivals._blocks(), queue.service._blocks(), queue.arrivals.rate
     boundary, blocks = _qbd(C, S)
-    solution = solve_g(blocks, continuous=True)
-    status = first_failure(status, steady(solution))
-    number = censor_infinite(boundary, blocks, solution.value).law(status)
+    status, G = recurrent_g(status, blocks)
+    number = censor_infinite(boundary, blocks, G).law(status)
     assert number.tail is not None
 
     (stays, ends), arrives = with_arrival_phases(S, C), boundary.up[0]

@@ -60,7 +60,7 @@ def solve(queue: Station, terms: int | None) -> QueueResult:
         if (longer := min(_GROWTH * length, rule.longest(queue))) <= length:
             break
         length = longer
-    result = dataclasses.replace(result, model=queue.model, terms=length)
+    result._set(model=queue.model, terms=length)
     if has_failed(result.status, queue):
         too_short = (
             f"truncating the series of {result.model} at {length or 0:,} terms loses a probability "

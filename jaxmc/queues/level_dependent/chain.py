@@ -12,13 +12,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.chains.censoring import Boundary, birth_death_law, censor_finite, censor_infinite
-from jaxmc.chains.chain import steady
+from jaxmc.chains.qbd import recurrent_g
 from jaxmc.core.arrays import sum_tolerance
-from jaxmc.core.status import Status, first_failure, nan_unless
+from jaxmc.core.status import Status, nan_unless
 from jaxmc.distributions.absorption import ChainModel, SparseTime
 from jaxmc.distributions.levels import LevelDistribution, PaddedLevels
 from jaxmc.distributions.time import Representation
-from jaxmc.equations import solve_g
 from jaxmc.linalg import with_diagonal
 from jaxmc.linalg.inverse import off_diagonal
 from jaxmc.linalg.series import lengthened
@@ -125,9 +124,8 @@ def _stationary(status: Status, queue: PaddedQueue) -> LevelDistribution:
     blocks = jnp.stack([down[-1], with_diagonal(local[-1], (down[-1] + up[-1]).sum(1)), up[-1]])
     if not queue.layout.endless:
         return censor_finite(boundary, blocks, local[-1], len(local)).law(status)
-    solution = solve_g(blocks, continuous=True)
-    status = first_failure(status, steady(solution))
-    return censor_infinite(boundary, blocks, solution.value).law(status)
+    status, G = recurrent_g(status, blocks)
+    return censor_infinite(boundary, blocks, G).law(status)
 
 
 def _at_arrivals(queue: PaddedQueue, law: LevelDistribution) -> _ArrivalEpoch:

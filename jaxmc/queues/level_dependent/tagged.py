@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxmc.core.arrays import namespace
 from jaxmc.core.limits import MAX_ENTRIES
 from jaxmc.core.status import known
 from jaxmc.distributions.absorption import AbsorbingChain, ChainModel
@@ -68,8 +69,8 @@ class WaitingChain(ChainModel):
         needed = (beyond > lost[..., None]).sum(-1).max()
         if (places := _rounded_up(needed)) >= joining.shape[-1]:
             return self, 0 * lost
-        start, success = (x[..., :places, :] for x in (self.start, self.success))
-        short = {"start": start, "success": success, "ahead": self.ahead[..., :places]}
+        start, success = (_on_host(x)[..., :places, :] for x in (self.start, self.success))
+        short = {"start": start, "success": success, "ahead": _on_host(self.ahead)[..., :places]}
         return dataclasses.replace(self, **short), beyond[..., places]
 
     def chain(self) -> AbsorbingChain:
@@ -218,7 +219,7 @@ class SojournChainWithSpeeds(ChainModel):
             queue, layout=queue.layout._replace(levels=levels, places=places)
         )
         return dataclasses.replace(
-            self, line=line, seen=self.seen[..., :levels, :, :], queue=queue
+            self, line=line, seen=_on_host(self.seen)[..., :levels, :, :], queue=queue
         ), dropped
 
     def chain(self) -> AbsorbingChain:
@@ -347,3 +348,8 @@ def _rounded_up(count: int) -> int:
     """Nearby sizes share a program, at the cost of up to a quarter more."""
     step = max(2 ** math.ceil(math.log2(max(count, 1))) // 8, 4)
     return step * math.ceil(max(count, 1) / step)
+
+
+def _on_host(array: Array) -> Any:
+    """In NumPy if it is concrete, where a slice needs no compilation."""
+    return namespace(array).asarray(array)
