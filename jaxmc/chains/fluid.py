@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmc.chains.qbd import recurrent_r
 from jaxmc.core.status import Status
-from jaxmc.equations import solve_r
 from jaxmc.linalg import stationary_vector, with_diagonal
 from jaxmc.linalg.riccati import MARGIN
 
@@ -40,25 +40,29 @@ class UnlimitedFluid(NamedTuple):
 
 
 def _densities(
-    rates: Float[Array, "n n"], drifts: Float[Array, " n"]
+    status: Status, rates: Float[Array, "n n"], drifts: Float[Array, " n"]
 ) -> tuple[Float[Array, "n n"], Status]:
     """Entry (i, j): the density in phase j, which does not rise, for one in the rising phase i."""
     rises = drifts > 0
     a, b = (_longest_step(rates, drifts, among) for among in (rises, ~rises))
-    solution = solve_r(_as_qbd(rates, drifts, rises, a, b), continuous=True)
-    return jnp.where(rises[None], 0, solution.value), solution.status
+    status, R = recurrent_r(status, _as_qbd(rates, drifts, rises, a, b), rises)
+    return jnp.where(rises[None], 0, R), status
 
 
 def unlimited_fluid(
-    rates: Float[Array, "n n"], drifts: Float[Array, " n"], phases: Float[Array, " n"], floor: float
+    status: Status,
+    rates: Float[Array, "n n"],
+    drifts: Float[Array, " n"],
+    phases: Float[Array, " n"],
+    floor: float,
 ) -> UnlimitedFluid:
-    """The level's law, given that of the phase. Phases rarer than `floor` are left out.
+    """A stable level's law, given that of the phase. Phases rarer than `floor` are left out.
 
     Reversing time turns the usual exp(K x) into a sub-generator whose exits are known as sums of
     rates. So nothing is subtracted but the mean drift, however slow the decay.
     """
     rises = drifts > 0
-    C, status = _densities(rates, drifts)
+    C, status = _densities(status, rates, drifts)
     climbs, falls = jnp.where(rises, drifts, 1), jnp.where(rises, 0, -drifts)
     at_zero = jnp.where(rises[:, None], C * falls[None] / climbs[:, None], rates)
     empty = jnp.where(rises, 0, stationary_vector(at_zero))
@@ -83,9 +87,9 @@ def _longest_step(rates: Array, drifts: Array, among: Bool[Array, " n"]) -> Arra
 
 
 def _as_qbd(rates: Array, drifts: Array, rises: Any, a: Array, b: Array) -> Array:
-    """The generator blocks up, local and down."""
+    """The generator blocks down, local and up."""
     Q, rising = with_diagonal(rates), rises[:, None]
     up = jnp.where(rising, a * Q + jnp.diag(drifts), 0)
     down = jnp.where(rising, 0, b * Q - jnp.diag(drifts))
     local = with_diagonal(jnp.where(rising, b, a) * Q, (up + down).sum(1))
-    return jnp.stack([up, local, down])
+    return jnp.stack([down, local, up])

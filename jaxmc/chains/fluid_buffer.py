@@ -170,7 +170,7 @@ def finite_fluid(
         return step.chain, (step.from_lower, step.from_upper)
 
     up, down = (jnp.diag(speeds * 2.0**count) for speeds in (climbs, falls))
-    first = Censored.of(down, rates, up, jnp.zeros_like(drifts))
+    first = Censored.of(down, rates, up, jnp.zeros_like(drifts), rises)
     last, steps = lax.scan(halve, dataclasses.replace(first, last_local=rates), length=count)
     assert last.last_local is not None
     ends = jnp.block([[last.first_local, last.up], [last.down, last.last_local]])

@@ -198,12 +198,32 @@ def recurrent_g(status: Status, blocks: Float[Array, "3 m m"]) -> tuple[Status, 
     It is `solve_g` without the checks and the drift, which are half of that program. After a failed
     `status` no step is taken.
     """
-    down, local, up = lax.stop_gradient(blocks)
-    chain, goal = Censored.of(down, local, up, jnp.zeros_like(down[0])), epsilon(blocks.dtype)
-    end = cyclic_reduction(Reduced(chain, status.ok.astype(up.dtype), Tally()), goal, _MAX_STEPS)
+    status, times = _first_times(status, blocks)
     equation = Dense(blocks[0], Series.of(blocks[1:]))
-    G = as_solution(equation, end.chain.first_times(down) @ down, critical=np.False_)
-    return first_failure(status, (end.error <= goal, Status.BREAKDOWN)), G
+    return status, as_solution(equation, times @ lax.stop_gradient(blocks[0]), critical=np.False_)
+
+
+def recurrent_r(
+    status: Status, blocks: Float[Array, "3 m m"], rises: Array
+) -> tuple[Status, Array]:
+    """The same for R, if the phases that `rises` marks only move up, and the others only down."""
+    status, times = _first_times(status, blocks, rises)
+    equation, R = (
+        Dense(blocks[2].T, Series.of(blocks[1::-1].mT)),
+        lax.stop_gradient(blocks[2]) @ times,
+    )
+    return status, as_solution(equation, R.T, critical=np.False_).T
+
+
+def _first_times(status: Status, blocks: Array, rises: Array | None = None) -> tuple[Status, Array]:
+    """The time in each phase of a level, before the chain falls below it."""
+    down, local, up = lax.stop_gradient(blocks)
+    chain, goal = (
+        Censored.of(down, local, up, jnp.zeros_like(down[0]), rises),
+        epsilon(blocks.dtype),
+    )
+    end = cyclic_reduction(Reduced(chain, status.ok.astype(up.dtype), Tally()), goal, _MAX_STEPS)
+    return first_failure(status, (end.error <= goal, Status.BREAKDOWN)), end.chain.first_times(down)
 
 
 def stable_g(status: Status, blocks: Array, left: Array, right: Array) -> tuple[Status, Array]:

@@ -22,7 +22,6 @@ Result = TypeVar("Result")
 _HIGHEST_ORDER = 170
 
 
-@functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """The spacing of `dtype` at 1."""
     return float(jnp.finfo(dtype).eps)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.blocks import to_dense
 from jaxmc.core.pytree import Pytree
@@ -23,7 +23,8 @@ class Censored(Pytree):
     """The chain watched only on every 2^k-th level, counting from the first.
 
     The first level has none below it, so it gains only the returns from above. `last_local` is the
-    like for the top level of a finite chain, if there is one.
+    like for the top level of a finite chain, if there is one. If `rises` is given, those phases
+    only move up and the others only down, as in a fluid. That halves the products of a step.
     """
 
     down: Float[Array, "m m"]
@@ -33,11 +34,16 @@ class Censored(Pytree):
     losses: Float[Array, " m"]
     first_losses: Float[Array, " m"]
     last_local: Float[Array, "m m"] | None = None
+    rises: Bool[Array, " m"] | None = None
 
     @staticmethod
-    def of(down: Array, local: Array, up: Array, losses: Array) -> "Censored":
+    def of(
+        down: Array, local: Array, up: Array, losses: Array, rises: Array | None = None
+    ) -> "Censored":
         """The chain before any level is censored."""
-        return Censored(down, up, local, first_local=local, losses=losses, first_losses=losses)
+        return Censored(
+            down, up, local, first_local=local, losses=losses, first_losses=losses, rises=rises
+        )
 
     def first_times(self, down: Float[Array, "m m"]) -> Float[Array, "m m"]:
         """The time in each phase of the first level, before the chain falls from it."""
@@ -68,17 +74,26 @@ def censor(chain: Censored) -> Halving:
     """Censor every other level."""
     down, up = chain.down, chain.up
     times = sojourn_times(chain.local, (down + up).sum(1) + chain.losses)
-    from_lower, from_upper = product(up, times), product(down, times)
-    from_above, from_below = product(from_lower, down), product(from_upper, up)
+
+    def both_times(matrix: Array, rising: Array, falling: Array) -> tuple[Array, Array]:
+        if chain.rises is None:
+            return product(rising, matrix), product(falling, matrix)
+        rows, both = chain.rises[:, None], product(rising + falling, matrix)
+        return jnp.where(rows, both, 0), jnp.where(rows, 0, both)
+
+    from_lower, from_upper = both_times(times, up, down)
+    from_above, twice_down = both_times(down, from_lower, from_upper)
+    twice_up, from_below = both_times(up, from_lower, from_upper)
     lost_above = from_lower @ chain.losses
     censored = Censored(
-        down=product(from_upper, down),
-        up=product(from_lower, up),
+        down=twice_down,
+        up=twice_up,
         local=chain.local + from_below + from_above,
         first_local=chain.first_local + from_above,
         losses=chain.losses + from_upper @ chain.losses + lost_above,
         first_losses=chain.first_losses + lost_above,
         last_local=None if chain.last_local is None else chain.last_local + from_below,
+        rises=chain.rises,
     )
     return Halving(censored, from_lower, from_upper, falls=(abs(times) @ abs(down).sum(1)).max())
 

@@ -41,6 +41,6 @@ def count_beyond(mean: Any, depth: float) -> Any:
     return mean + (2 * depth * mean + depth**2 / 9) ** 0.5 + depth / 3
 
 
-def mean_reaching(count: Any, depth: float) -> Any:
+def mean_reaching(count: Any, depth: Any) -> Any:
     """A mean at which a Poisson law falls short of `count` with a chance below exp(-depth)."""
     return count + (2 * depth * count + depth**2) ** 0.5 + depth

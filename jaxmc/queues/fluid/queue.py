@@ -224,7 +224,7 @@ def _solve(queue: FluidQueue, *, has_steady_outflow: bool) -> FluidResult:
     if queue.capacity is None:
         stable = load < 1 - sum_tolerance(load.dtype)
         status = first_failure((valid, Status.INVALID_PROCESS), (stable, Status.UNSTABLE))
-        contents = _without_limit(flows)
+        contents = _without_limit(status, flows)
     else:
         status = first_failure((valid & (queue.capacity > 0), Status.INVALID_PROCESS))
         contents = _with_limit(flows, queue.capacity / (time * flow))
@@ -244,10 +244,10 @@ def _solve(queue: FluidQueue, *, has_steady_outflow: bool) -> FluidResult:
     )
 
 
-def _without_limit(flows: _Flows) -> _Contents:
+def _without_limit(status: Status, flows: _Flows) -> _Contents:
     """A drop finds the level of a random time, weighted by the inflow, and waits for it to go."""
     law = unlimited_fluid(
-        flows.generator, flows.drifts, flows.phases, negligible(flows.phases.dtype)
+        status, flows.generator, flows.drifts, flows.phases, negligible(flows.phases.dtype)
     )
     start, offered = law.start.sum(1), flows.phases @ flows.inflow
     mean = (start @ sojourn_times(law.rates, law.exits)).sum()
