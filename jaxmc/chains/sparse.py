@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.core.arrays import epsilon, namespace, negligible
 from jaxmc.core.pytree import Pytree, static
-from jaxmc.distributions.absorption import AbsorbingChain, ChainModel
+from jaxmc.distributions.absorbing_chain import AbsorbingChain, ChainModel
 from jaxmc.distributions.routes import ChainSize, Route
 from jaxmc.linalg.banded import Band, BandFactors, eliminate
 from jaxmc.linalg.exponential import evolve
@@ -54,7 +54,7 @@ class SparseGenerator(Pytree):
 
     @property
     def size(self) -> ChainSize:
-        """What decides the route."""
+        """Its states, and the entries of its factors."""
         return ChainSize(self.band.size, self.band.entries)
 
     def is_stiff(self, t: Array) -> Bool[Array, ""]:

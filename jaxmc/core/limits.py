@@ -1,5 +1,7 @@
 """The limits of size. A model past one of them is refused before any work is done."""
 
+import warnings
+
 # The order of a dense matrix in a solve, which costs some hundred products of that order: about a
 # minute on two cores.
 MAX_PHASES = 2000
@@ -11,6 +13,20 @@ MAX_ORDER = 5000
 MAX_SAMPLES = 10_000_000
 
 SIMULATE = "jaxmc.simulate(queue, key=jax.random.key(0)) estimates the measures of any queue"
+
+# Seconds on two cores for one multiplication and addition in a product of matrices, and for one
+# state in a step of a sparse chain. They only have to tell a minute from a few seconds.
+_MULTIPLY_ADD, _UPDATE = 5e-11, 5e-9
+
+
+def warn_if_slow(
+    what: str, *, stacklevel: int, multiply_adds: float = 0.0, updates: float = 0.0
+) -> None:
+    """Say so before work that is likely to take over a minute."""
+    if (minutes := (multiply_adds * _MULTIPLY_ADD + updates * _UPDATE) / 60) > 1:
+        wait = f"{minutes:.0f} minutes" if minutes >= 1.5 else "a minute"
+        message = f"{what}, which may take {wait} on two cores; {SIMULATE}"
+        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
 
 
 def require_at_most(most: int, size: int, what: str, *, of: str = "it", cure: str = "") -> None:

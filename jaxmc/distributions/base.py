@@ -38,6 +38,8 @@ def measure(method: Method) -> Method:
     then tried in turn, and if they fail too, a plain call raises.
     """
 
+    name = method.__name__.strip("_")
+
     @kernel
     def compiled(law: "Distribution", *arrays: Array, options: tuple) -> Any:
         return law._unless_failed(lambda law: method(law, *arrays, **dict(options)))
@@ -49,13 +51,15 @@ def measure(method: Method) -> Method:
         attempts = law._attempts()
         can_retry = attempts is not None and has_values((law, arrays))
         for attempt in attempts if attempts is not None and can_retry else [law]:
+            if can_retry:
+                attempt._announce(name)
             with forward_only():
                 answer = compiled(attempt, *arrays, options=tuple(options.items()))
             if not _is_unexplained_nan(known(answer) if can_retry else answer, law, arrays):
                 return answer
         if is_traced(answer):
             return answer
-        raise ValueError(law._obstacle(method.__name__.strip("_")))
+        raise ValueError(law._obstacle(name))
 
     return cast(Method, call)
 
@@ -164,6 +168,9 @@ class Distribution(Pytree):
     def _attempts(self) -> Iterator[Self] | None:
         """The same distribution, computed in ever dearer ways, if there are several."""
         return None
+
+    def _announce(self, name: str) -> None:
+        """Warn if this attempt at a measure will be slow."""
 
     def _obstacle(self, name: str) -> str:
         """Why a measure could not be computed, and the cure."""

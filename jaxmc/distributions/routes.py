@@ -22,6 +22,8 @@ _ALWAYS_DENSE, _QUICKLY_DENSE, _MOST_DENSE = 64, 1024, 2048
 _MOST_INVERTED = 2**18
 # A large chain counts as stiff once it would take this share of the steps that are allowed.
 _STIFF_SHARE = 1 / 16
+# With fewer steps for each stage, a time is nearly fixed, and too sharp for an inversion.
+_STEPS_A_STAGE = 8
 _GRID = Grid(agreement=1e-8)
 
 
@@ -41,10 +43,17 @@ class Route(enum.Enum):
 
 
 class ChainSize(NamedTuple):
-    """The `states` of a chain, and the `entries` of the factors of its generator."""
+    """What decides the route.
+
+    Attributes:
+        states: Those of the chain.
+        entries: Those of the factors of its generator.
+        stages: How many states a path may pass in a row, if it moves only one way.
+    """
 
     states: int
     entries: int
+    stages: int = 0
 
     @property
     def is_tiny(self) -> bool:
@@ -54,7 +63,8 @@ class ChainSize(NamedTuple):
     def is_stiff(self, steps: Any) -> Any:
         """Whether uniformisation would be the slower route, if it took so many steps."""
         n = self.states
-        return steps > (n**2 / 16 if n <= _QUICKLY_DENSE else _STIFF_SHARE * most_steps(n))
+        most = n**2 / 16 if n <= _QUICKLY_DENSE else _STIFF_SHARE * most_steps(n)
+        return steps > max(most, _STEPS_A_STAGE * self.stages)
 
     def stiff_routes(self) -> list[Route]:
         """Those that suit a stiff chain of this size."""

@@ -50,6 +50,9 @@ class Representation(Pytree):
         """The same law, computed in ever dearer ways, if there are several."""
         return None
 
+    def announce(self) -> None:
+        """Warn if a curve or a quantile of this attempt will be slow. The values are known."""
+
     def obstacle(self) -> str | None:
         """Why a value of a curve or a quantile may be out of reach, if it has a usual cause."""
         return None
@@ -107,6 +110,10 @@ class TimeDistribution(SolvedDistribution):
     def _attempts(self) -> Iterator[Self] | None:
         forms = self._form.attempts()
         return None if forms is None else (dataclasses.replace(self, _form=f) for f in forms)
+
+    def _announce(self, name: str) -> None:
+        if name in ("curve", "percentile"):
+            self._form.announce()
 
     def _obstacle(self, name: str) -> str:
         return self._form.obstacle() or super()._obstacle(name)

@@ -10,10 +10,12 @@ entries keep their relative accuracy. Plain squaring would lose a slow rate in t
 column, and each square is scaled back to rows that sum to 1, which stops the doubling.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
@@ -22,6 +24,8 @@ from jaxtyping import Array, Float
 from jaxmc.core.arrays import kernel_settings
 from jaxmc.linalg import binary
 from jaxmc.linalg.inverse import with_diagonal
+from jaxmc.linalg.loops import bounded_while
+from jaxmc.linalg.series import power_sums
 
 # With |T h| <= 1/4, the first term left out is 4^-13 / 13! = 2e-18.
 _STEP_NORM = 0.25
@@ -93,12 +97,27 @@ def evolve(
     )
 
 
-def transition_matrix(
-    rates: Float[Array, "m m"], exits: Float[Array, " m"], t: Float[ArrayLike, "*batch"] = 1.0
-) -> Float[Array, "*batch m m"]:
-    """The matrices exp(T t)."""
-    eye = jnp.eye(len(rates), dtype=rates.dtype)
-    return evolve(eye, rates, exits, jnp.asarray(t)[..., None]).occupancy
+def weighted_integrals(rates: Float[Array, "m m"], order: int) -> Float[Array, "order+1 m m"]:
+    """The integrals J_k of y^k exp(Q (1 - y)) over 0 < y < 1, for the generator Q.
+
+    Taylor's series gives them for a small multiple of Q. Doubling that takes J_k to
+    (exp(Q) J_k + sum_j C(k, j) J_j) / 2^(k + 1).
+    """
+    Q, k, n = with_diagonal(rates), range(order + 1), range(_TERMS + 1)
+    halvings = jnp.maximum(binary.exponent(abs(Q).sum(1).max() / _STEP_NORM), 0)
+    series = [[1 / math.factorial(i) for i in n]]
+    series += [[1 / math.perm(i + j + 1, i + 1) for i in n] for j in k]
+    first = power_sums(jnp.asarray(series, Q.dtype), Q * binary.power_of_two(-halvings, Q.dtype))
+    binomials = np.array([[math.comb(j, i) / 2 ** (j + 1) for i in k] for j in k], Q.dtype)
+
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, parts = state
+        later = (parts[0] / parts[0].sum(1, keepdims=True)) @ parts
+        integrals = binomials[:, :1, None] * later[1:] + jnp.tensordot(binomials, parts[1:], 1)
+        return left - 1, jnp.concatenate([later[:1], integrals])
+
+    left, parts = bounded_while(lambda state: state[0] > 0, double, (halvings, first), (_LEVELS,))
+    return jnp.where(left > 0, jnp.nan, parts[1:])
 
 
 def _taylor(rows: Array, generator: Array, times: Array) -> Evolution:

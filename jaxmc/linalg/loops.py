@@ -25,17 +25,18 @@ def when(condition: ArrayLike, update: Callable[[State], State], value: State) -
     def branch(old: State) -> State:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), update(old), old)
 
-    return lax.cond(_in_any_member(jnp.asarray(condition)), branch, lambda old: old, value)
+    return lax.cond(in_any_member(jnp.asarray(condition)), branch, lambda old: old, value)
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_member(condition: Array) -> Array:
+def in_any_member(condition: Array) -> Array:
+    """`condition`, or under `vmap` whether it holds for any member of the batch."""
     return condition
 
 
-@_in_any_member.def_vmap
+@in_any_member.def_vmap
 def _over_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_member(condition.any()), False
+    return in_any_member(condition.any()), False
 
 
 def bounded_while(

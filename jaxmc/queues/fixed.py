@@ -17,7 +17,7 @@ from jaxmc.distributions.mixture import MixedTime, Mixture, just_after
 from jaxmc.distributions.moments import scaled_moments, variance_from_raw
 from jaxmc.distributions.tail import renewal_moments
 from jaxmc.equations.solve import solve_g, solve_r
-from jaxmc.linalg.exponential import transition_matrix
+from jaxmc.linalg.exponential import weighted_integrals
 from jaxmc.linalg.inverse import inverse
 from jaxmc.linalg.series import Series, lengthened
 from jaxmc.processes.arrivals import batch_places, renewal
@@ -154,7 +154,7 @@ class FixedServiceTime(MixedTime):
         c = len(self.number.head)
         D, idle = grouped(self.D, c), lax.cumsum(self.number.head).ravel() / c
         S = Series.of(D[1:]).tails(self.G)
-        fractions = _weighted_integrals(D[0] + S[0] @ self.G, order)
+        fractions = [*weighted_integrals(D[0] + S[0] @ self.G, order)]
         whole = jnp.arange(len(S), dtype=self.duration.dtype)
         wholes = [jnp.tensordot(whole**k, S, 1) for k in range(order + 1)]
         stay, *ladder = _moments_of_sum(wholes, fractions)
@@ -170,16 +170,3 @@ def _moments_of_sum(left: list[Array], right: list[Array]) -> list[Array]:
         jnp.stack([float(math.comb(k, i)) * left[i] @ right[k - i] for i in range(k + 1)]).sum(0)
         for k in range(len(left))
     ]
-
-
-def _weighted_integrals(Q: Float[Array, "m m"], order: int) -> list[Array]:
-    """The integrals of y^k exp(Q (1 - y)) over 0 < y < 1, as blocks of one exponential.
-
-    The chain moves by Q until the first event of a Poisson process of rate 1, then only counts
-    events.
-    """
-    m, stages = len(Q), order + 2
-    rates = jnp.eye(m * stages, k=m, dtype=Q.dtype).at[:m, :m].set(Q)
-    exits = (jnp.arange(m * stages) >= m * (stages - 1)).astype(Q.dtype)
-    blocks = transition_matrix(rates, exits)[:m].reshape(m, stages, m)
-    return [math.e * math.factorial(k) * blocks[:, k + 1] for k in range(order + 1)]

@@ -9,9 +9,16 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from jaxmc.linalg.exponential import evolve, transition_matrix
+from jaxmc.linalg.exponential import evolve
 
 TIMES = np.array([0.0, 1e-7, 0.3, 2.0, 40.0])
+
+
+def transition_matrix(rates, exits, t=1.0):
+    eye = jnp.eye(len(rates), dtype=rates.dtype)
+    return evolve(eye, rates, exits, jnp.asarray(t)[..., None]).occupancy
+
+
 exponentials = jax.jit(transition_matrix)
 
 

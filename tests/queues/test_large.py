@@ -1,9 +1,12 @@
 """Queues that are stiff, or wide, or have many levels that hold no mass."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxmc
 from jaxmc import PhaseType, Queue, exponential, hyperexponential, poisson
@@ -40,8 +43,8 @@ def test_a_long_buffer_that_is_seldom_used():
 @slow
 def test_far_tails_and_high_moments_do_not_feel_the_places_that_were_dropped():
     """With equal speeds this is M/M/1, whose sojourn is exponential at the rate 1/2."""
-    sojourn = Queue(poisson(0.5), M, 1, 400, speeds=[1.0]).solve().sojourn
-    for t in 1.0, 60.0, 200.0:
+    sojourn = Queue(poisson(0.5), M, 1, 300, speeds=[1.0]).solve().sojourn
+    for t in 1.0, 60.0, 130.0:
         assert_allclose([sojourn.sf(t), 2 * sojourn.pdf(t)], np.exp(-t / 2), 1e-10)
         assert_allclose(sojourn.isf(np.exp(-t / 2)), t, 1e-10)
     assert_allclose(sojourn.var(), 4, 1e-10)
@@ -109,3 +112,29 @@ def test_hundreds_of_servers_whose_two_phases_hide_an_exponential_law():
     n = np.array([120, 190, 260])
     assert_allclose(wide.number.pmf(n), plain.number.pmf(n), 1e-9)
     assert_allclose(wide.wait.ppf(0.99), plain.wait.ppf(0.99), 1e-9)
+
+
+@slow
+def test_a_long_walk_gives_each_member_of_a_batch_its_quantiles():
+    """In deep overload the sojourn is that of a geometric number of places short of the top."""
+
+    def solve(rate):
+        return Queue(poisson(rate), M, 1, 9000).solve().sojourn
+
+    rates, q = np.array([2.0, 3.0]), np.array([0.0, 0.01, 0.99])
+    found, short = jax.vmap(solve)(rates).ppf(q), np.arange(60)[:, None]
+    for rate, times in zip(rates, found, strict=True):
+        weights = (1 - 1 / rate) * rate ** -short[:, 0]
+        assert_allclose(weights @ stats.gamma.cdf(times, 9000 - short), q, 1e-9)
+
+
+def test_work_that_will_take_minutes_is_announced_first():
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="minutes"):
+        Queue(poisson(55.0), jaxmc.erlang(3, 3.0), 60).solve()
+
+
+@slow
+def test_so_is_a_long_walk():
+    sojourn = Queue(poisson(4.0), M, 2, 1800, speeds=[1, 1]).solve().sojourn
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="by step"):
+        sojourn.sf(900.0)

@@ -15,7 +15,8 @@ from jaxmc.chains.censoring import Boundary, birth_death_law, censor_finite, cen
 from jaxmc.chains.qbd import recurrent_g
 from jaxmc.core.arrays import sum_tolerance
 from jaxmc.core.status import Status, nan_unless
-from jaxmc.distributions.absorption import ChainModel, SparseTime
+from jaxmc.distributions.absorbing_chain import ChainModel
+from jaxmc.distributions.absorption import SparseTime
 from jaxmc.distributions.levels import LevelDistribution, PaddedLevels
 from jaxmc.distributions.time import Representation
 from jaxmc.linalg import with_diagonal

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.arrays import namespace
 from jaxmc.core.limits import MAX_ENTRIES
 from jaxmc.core.status import known
-from jaxmc.distributions.absorption import AbsorbingChain, ChainModel
+from jaxmc.distributions.absorbing_chain import AbsorbingChain, ChainModel
 from jaxmc.distributions.moments import squared_steps
 from jaxmc.distributions.routes import ChainSize
 from jaxmc.linalg import sojourn_times
@@ -51,7 +51,7 @@ class WaitingChain(ChainModel):
     @property
     def size(self) -> ChainSize:
         places, phases = self.start.shape[-2:]
-        return ChainSize(places * phases, entries=(places + phases) * phases)
+        return ChainSize(places * phases, entries=(places + phases) * phases, stages=places)
 
     def fastest(self) -> Any:
         moves, turnover, ahead, impatience = map(
@@ -139,7 +139,7 @@ class SojournChain(ChainModel):
     @property
     def size(self) -> ChainSize:
         line, phases = self.line.size, self.start.shape[-1]
-        return ChainSize(line.states + phases, line.entries + phases**2)
+        return ChainSize(line.states + phases, line.entries + phases**2, line.stages)
 
     def fastest(self) -> Any:
         serving = np.asarray(self.moves).sum(-1) + np.asarray(self.exits)
@@ -200,7 +200,8 @@ class SojournChainWithSpeeds(ChainModel):
         (levels, s, a), places = self.seen.shape[-3:], self.line.start.shape[-2]
         waiting, serving = s * a, s * a * self.queue.service.order
         states = places**2 * waiting + levels * serving
-        return ChainSize(states, entries=states + 2 * places * waiting**2 + levels * serving**2)
+        entries = states + 2 * places * waiting**2 + levels * serving**2
+        return ChainSize(states, entries, stages=places)
 
     def fastest(self) -> Any:
         queue = jax.tree.map(np.asarray, self.queue)
