@@ -5,6 +5,7 @@ are written once for NumPy and JAX, so `enforce`, which raises on concrete input
 `verdict`, which gives the status under a trace.
 """
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterable
@@ -22,11 +23,6 @@ from jaxmc.core.limits import MAX_ORDER
 from jaxmc.core.status import Status, first_failure, is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# A compiled copy is several times quicker than `device_put`, which would take a third of a small
-# solve. It is compiled for each shape, in some 10 ms, so it is kept for small arrays.
-_TINY = 64
-_placed = jax.jit(jnp.asarray, compiler_options={"xla_backend_optimization_level": 0})
 
 
 class Rule(NamedTuple):
@@ -48,10 +44,8 @@ def frozen(array: Any) -> Array:
     """A JAX copy of `array`, which stays concrete inside `jit` if it was so."""
     if is_traced(array):
         return array
-    if (array := np.array(array)).size <= _TINY and is_plain_call():
-        return _placed(array)
-    with jax.core.eval_context():
-        return jax.device_put(array)
+    with contextlib.nullcontext() if is_plain_call() else jax.core.eval_context():
+        return jax.device_put(np.array(array))
 
 
 def builder(function: Function) -> Function:

@@ -83,9 +83,8 @@ class SparseTime(Representation):
         is_resolved = self._resolves(tail) | (tail == 0)
         # Where it is not, the search is given nothing to do.
         q = jnp.where(is_resolved, q, 1.0 if upper else 0.0)
-        return nan_unless(
-            is_resolved, self._by_route(lambda f: f.quantile(q, upper=upper, mean=mean))
-        )
+        found = self._by_route(lambda form: form.quantile(q, upper=upper, mean=mean))
+        return nan_unless(is_resolved, found)
 
     def moments(self, highest: int) -> Array:
         return self._unless_felt(highest, self._for_moments().moments(highest))
@@ -113,7 +112,7 @@ class SparseTime(Representation):
         return (
             f"this time is too long beside the fastest rate of its chain of "
             f"{self.model.size.states:,} states to be followed step by step, and inverting its "
-            f"transform cannot resolve it there. Or it varies too little for this precision. Its "
+            "transform cannot resolve it there. Or it varies too little for this precision. Its "
             "mean() is exact"
         )
 
@@ -145,8 +144,10 @@ class SparseTime(Representation):
         return not (np.asarray(known(self.missing)) > sum_tolerance(self.atom.dtype)).any()
 
     def _resolves(self, tail: Array) -> Array | bool:
-        """Whether a probability stands clear of what was dropped."""
-        return self.dropped is None or ~(self.dropped > sum_tolerance(tail.dtype) * tail)
+        """Whether a share of those who end well stands clear of what was dropped."""
+        if self.dropped is None or self.weight is None:
+            return True
+        return ~(self.dropped > sum_tolerance(tail.dtype) * tail * (self.atom + self.weight))
 
     def _unless_felt(self, order: int, moments: Array) -> Array:
         """The last exp(-x) of an exponential law holds exp(-x) x^k / k! of moment k."""
@@ -154,7 +155,8 @@ class SparseTime(Representation):
             return moments
         depth = jnp.log(self.weight / (self.dropped + negligible(moments.dtype) * self.weight))
         gain = jnp.exp(order * jnp.log(depth) - math.lgamma(order + 1))
-        return nan_unless(self._resolves(self.weight / jnp.maximum(gain, 1)), moments)
+        share = self.weight / (self.atom + self.weight)
+        return nan_unless(self._resolves(share / jnp.maximum(gain, 1)), moments)
 
     def _for_moments(self) -> Representation:
         return self._form(Route.DENSE if self.model.size.is_tiny else Route.UNIFORM)

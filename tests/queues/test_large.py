@@ -60,6 +60,15 @@ def test_a_shortened_chain_has_the_gradient_of_the_whole():
 
 
 @slow
+def test_failed_members_keep_nobody_from_being_shortened():
+    def solve(rate):
+        return Queue(poisson(rate), M, 1, 3000, speeds=[1.0]).solve().sojourn
+
+    assert_allclose(jax.vmap(solve)(np.array([0.5, -1.0])).sf(2.0), [np.exp(-1), np.nan], 1e-10)
+    assert np.isnan(jax.vmap(solve)(np.array([-1.0, -1.0])).sf(2.0)).all()
+
+
+@slow
 @pytest.mark.parametrize("patience", [None, exponential(0.3)])
 def test_the_moments_of_a_sojourn_with_speeds(patience):
     queue = Queue(BURSTS, COXIAN, 3, 14, patience=patience, speeds=[1.5, 1.0, 0.8])

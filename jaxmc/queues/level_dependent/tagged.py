@@ -214,14 +214,18 @@ class SojournChainWithSpeeds(ChainModel):
         if self.size.states <= _FEW_STATES:
             return self, 0 * lost
         (line, dropped), queue = self.line.first_places(lost), self.queue
-        places, servers = line.start.shape[-2], np.nanmax(np.asarray(known(queue.servers)))
-        levels = min(_rounded_up(int(servers) + places + 1), queue.layout.levels)
-        queue = dataclasses.replace(
-            queue, layout=queue.layout._replace(levels=levels, places=places)
+        # A member that has failed has NaN servers.
+        places, servers = (
+            line.start.shape[-2],
+            np.nan_to_num(np.asarray(known(queue.servers))).max(),
         )
-        return dataclasses.replace(
-            self, line=line, seen=_on_host(self.seen)[..., :levels, :, :], queue=queue
-        ), dropped
+        levels = min(_rounded_up(int(servers) + places + 1), queue.layout.levels)
+        layout = queue.layout._replace(levels=levels, places=places)
+        seen, queue = (
+            _on_host(self.seen)[..., :levels, :, :],
+            dataclasses.replace(queue, layout=layout),
+        )
+        return dataclasses.replace(self, line=line, seen=seen, queue=queue), dropped
 
     def chain(self) -> AbsorbingChain:
         """A vector is a pair: its part for waiting, and its part for service."""
