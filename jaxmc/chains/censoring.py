@@ -114,10 +114,9 @@ def censor_levels(
 
     def descend(above: _Level, blocks: Any) -> tuple[_Level, Array]:
         down, local, up, size_above = blocks
-        visits = _visits(above.returns, down, size_above)
         if batches is None:
-            ratio = up @ visits
-            return _Level(local + ratio @ down, visits, None), ratio[None]
+            return _descend(above.returns, LevelBlocks(down, local, up), size_above)
+        visits = _visits(above.returns, down, size_above)
         ratios = above.entries @ visits
         falls = up @ ratios @ down
         entries = batches.direct + lengthened(falls[1:], len(falls))
@@ -142,6 +141,13 @@ class _Level(NamedTuple):
     returns: Array  # U
     visits: Array  # of the level above
     entries: Any  # as `Batches.to_top`, for this level
+
+
+def _descend(returns: Array, blocks: LevelBlocks, size_above: Array) -> tuple[_Level, Array]:
+    """Censor one level of a QBD, whose U is `returns`. The level below it has these `blocks`."""
+    visits = _visits(returns, blocks.down, size_above)
+    ratio = blocks.up @ visits
+    return _Level(blocks.local + ratio @ blocks.down, visits, None), ratio[None]
 
 
 def level_vectors(
@@ -195,9 +201,8 @@ def law_in_stretches(
     for levels, blocks_of in reversed(stretches):
 
         def descend(returns: Array, n: Array, blocks_of: Any = blocks_of) -> tuple[Array, Array]:
-            down, local, up = blocks_of(n)
-            ratio = up @ _visits(returns, down, jnp.asarray(sizes, jnp.int32)[n + 1])
-            return local + ratio @ down, ratio[None]
+            level, ratio = _descend(returns, blocks_of(n), jnp.asarray(sizes, jnp.int32)[n + 1])
+            return level.returns, ratio
 
         returns = returns[: sizes[levels.stop], : sizes[levels.stop]]
         returns, ratios = lax.scan(

@@ -147,7 +147,7 @@ class Absorption(ChainModel):
     generator: SparseGenerator
     start: Float[Array, " size"]
     success: Float[Array, " size"]
-    greatest_rate: Float[Array, ""]
+    greatest_rate: Float[Array, ""]  # kept, so that choosing a route compiles nothing
 
     @property
     def size(self) -> ChainSize:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -25,6 +26,16 @@ _LITTLE_DATA = 200_000
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
+
+
+def shared_size(count: float, *, steps: int = 1, least_step: int = 1) -> int:
+    """`count`, rounded up so that nearby sizes share a compiled program.
+
+    The way from 0 to the next power of 2 is cut into so many `steps`.
+    """
+    count = max(count, 1)
+    step = max(2 ** math.ceil(math.log2(count)) // steps, least_step)
+    return step * math.ceil(count / step)
 
 
 def is_plain_call() -> bool:

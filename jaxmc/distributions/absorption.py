@@ -93,7 +93,10 @@ class SparseTime(Representation):
         return self._unless_felt(2, self._for_moments().var())
 
     def attempts(self) -> Iterator[Self] | None:
-        return None if self.model.size.is_tiny else self._attempts()
+        return None if self.model.size.is_tiny else self._attempts(SparseTime._routes)
+
+    def attempts_at_moments(self) -> Iterator[Self] | None:
+        return None if self.model.size.is_tiny else self._attempts(lambda time: [time.route])
 
     def announce(self) -> None:
         states = self.model.size.states
@@ -113,10 +116,10 @@ class SparseTime(Representation):
             f"this time is too long beside the fastest rate of its chain of "
             f"{self.model.size.states:,} states to be followed step by step, and inverting its "
             "transform cannot resolve it there. Or it varies too little for this precision. Its "
-            "mean() is exact"
+            f"mean() is exact, and {SIMULATE}"
         )
 
-    def _attempts(self) -> Iterator[Self]:
+    def _attempts(self, routes_of: Callable[[Self], list[Route]]) -> Iterator[Self]:
         """The best route for each shortened chain, and then every route for the whole one."""
         if not self._is_complete():
             yield self
@@ -127,8 +130,8 @@ class SparseTime(Representation):
             short, dropped = whole.shortened(lost)
             if states < short.size.states < whole.size.states:
                 states, attempt = short.size.states, dataclasses.replace(self, model=short)
-                yield dataclasses.replace(attempt, route=attempt._routes()[0], dropped=dropped)
-        yield from (dataclasses.replace(self, route=route) for route in self._routes())
+                yield dataclasses.replace(attempt, route=routes_of(attempt)[0], dropped=dropped)
+        yield from (dataclasses.replace(self, route=route) for route in routes_of(self))
 
     def _steps(self) -> Any:
         """About as many as uniformisation takes to the horizon. The values are known."""

@@ -48,7 +48,7 @@ def measure(method: Method) -> Method:
     def call(law: "Distribution", *arrays: Array, **options: Any) -> Any:
         if law._is_trusted:
             return method(law, *arrays, **options)
-        attempts = law._attempts()
+        attempts = law._attempts(name)
         can_retry = attempts is not None and has_values((law, arrays))
         for attempt in attempts if attempts is not None and can_retry else [law]:
             if can_retry:
@@ -165,8 +165,8 @@ class Distribution(Pytree):
         """The least tail probability whose quantile can be told from the noise."""
         return 0.0
 
-    def _attempts(self) -> Iterator[Self] | None:
-        """The same distribution, computed in ever dearer ways, if there are several."""
+    def _attempts(self, name: str) -> Iterator[Self] | None:
+        """The same distribution, with ever dearer ways to a measure, if there are several."""
         return None
 
     def _announce(self, name: str) -> None:

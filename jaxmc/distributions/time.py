@@ -15,6 +15,9 @@ from jaxmc.core.status import Status
 from jaxmc.distributions.base import Curves, Distribution, SolvedDistribution
 from jaxmc.distributions.moments import scaled_moments, variance_from_raw
 
+# The measures that need the curves of a law. The others need its moments.
+_OF_CURVES = "curve", "percentile"
+
 
 class Representation(Pytree):
     """One way to hold the law of a time. Its methods run inside a `measure`."""
@@ -47,7 +50,11 @@ class Representation(Pytree):
         return 0.0
 
     def attempts(self) -> Iterator[Self] | None:
-        """The same law, computed in ever dearer ways, if there are several."""
+        """The same law, with ever dearer ways to its curves and quantiles, if there are several."""
+        return None
+
+    def attempts_at_moments(self) -> Iterator[Self] | None:
+        """The same for its moments."""
         return None
 
     def announce(self) -> None:
@@ -107,12 +114,12 @@ class TimeDistribution(SolvedDistribution):
     def _finest_tail(self) -> float:
         return self._form.finest_tail(self.dtype)
 
-    def _attempts(self) -> Iterator[Self] | None:
-        forms = self._form.attempts()
+    def _attempts(self, name: str) -> Iterator[Self] | None:
+        forms = self._form.attempts() if name in _OF_CURVES else self._form.attempts_at_moments()
         return None if forms is None else (dataclasses.replace(self, _form=f) for f in forms)
 
     def _announce(self, name: str) -> None:
-        if name in ("curve", "percentile"):
+        if name in _OF_CURVES:
             self._form.announce()
 
     def _obstacle(self, name: str) -> str:

@@ -95,7 +95,7 @@ def censor(chain: Censored) -> Halving:
         last_local=None if chain.last_local is None else chain.last_local + from_below,
         rises=chain.rises,
     )
-    return Halving(censored, from_lower, from_upper, falls=(abs(times) @ abs(down).sum(1)).max())
+    return Halving(censored, from_lower, from_upper, falls=(times @ down.sum(1)).max())
 
 
 def cyclic_reduction(
@@ -104,17 +104,14 @@ def cyclic_reduction(
     max_steps: Any,
     record: Callable[[Tally, Censored], Tally] | None = None,
 ) -> Reduced:
-    """Censor every other level, again and again, until the error is well within `goal`.
-
-    The rates may be complex, as they are in a Laplace transform.
-    """
-    climbs = abs(start.chain.up).sum(1)
+    """Censor every other level, again and again, until the error is well within `goal`."""
+    climbs = start.chain.up.sum(1)
 
     def step(state: Reduced) -> Reduced:
         chain, _, _, falls = censor(state.chain)
         # What is left out are paths that climb 2^k levels and still come back. The chance of
         # falling twice as far as the last step measured is at most 16 falls^2.
-        still_climbing = (abs(chain.up).sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
+        still_climbing = (chain.up.sum(1) / jnp.where(climbs > 0, climbs, 1)).max()
         error = still_climbing * jnp.minimum(1, 16 * falls**2)
         log = state.log.count(steps=1, factorizations=1)
         return Reduced(chain, error, record(log, chain) if record else log)

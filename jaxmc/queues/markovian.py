@@ -53,7 +53,7 @@ def solve_single_arrivals(status: Status, queue: Station, _: None) -> Outcome:
     blocks, moves, restart, finish = _all_busy(queue)
     status, G = stable_g(status, blocks, finish, restart)
     if len(bounds := _stretch_bounds(queue)) == 2:
-        number = censor_infinite(_boundary(queue), blocks, G).law(status)
+        number = censor_infinite(_boundary(queue, _not_all_busy(queue)), blocks, G).law(status)
     else:
         stretches = [
             Stretch(range(low, high), functools.partial(_level, queue, most=high))
@@ -84,8 +84,8 @@ def solve_batch_arrivals(status: Status, queue: Station, _: None) -> Outcome:
     start on its way there.
     """
     D, rate, count = queue.arrivals.blocks, queue.arrivals.rate, queue.servers
-    boundary, (blocks, moves, restart, finish) = _boundary(queue), _all_busy(queue)
-    servers = pool(queue.service, np.arange(count, dtype=np.int32), count)
+    servers = _not_all_busy(queue)
+    boundary, (blocks, moves, restart, finish) = _boundary(queue, servers), _all_busy(queue)
     status, G = stable_g(status, blocks, finish, restart)
     tail, lifts = mg1_tail(blocks, G), with_arrival_phases(servers.start, D)
 
@@ -151,9 +151,12 @@ def _level(queue: Station, n: Any, *, most: int) -> LevelBlocks:
     return _with_arrivals(D, own, moves=jnp.where(n > 0, fewer.moves, 0))
 
 
-def _boundary(queue: Station) -> Boundary:
+def _not_all_busy(queue: Station) -> Servers:
+    return pool(queue.service, np.arange(queue.servers, dtype=np.int32), queue.servers)
+
+
+def _boundary(queue: Station, servers: Servers) -> Boundary:
     """All the levels with a server free."""
-    servers = pool(queue.service, np.arange(queue.servers, dtype=np.int32), queue.servers)
     moves = shifted(servers.moves, 1, axis=0)
     blocks = jax.vmap(_with_arrivals, (None, 0, 0))(queue.arrivals.blocks, servers, moves)
     return Boundary(*blocks, _sizes(queue))

@@ -1,5 +1,6 @@
 """Identical servers as one Markov process, whose phase counts the servers in each service phase."""
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -61,6 +62,7 @@ def pool(service: PhaseType | MAP, busy: Any, most: int) -> Servers:
     return with_one_more(busy) if np.ndim(busy) == 0 else jax.vmap(with_one_more)(busy)
 
 
+@functools.lru_cache(maxsize=8)
 def _joins(order: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Every way in which a server can join fewer than `most` others.
 

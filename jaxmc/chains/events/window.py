@@ -4,7 +4,6 @@ The mass that climbs past them is counted, and a plain call takes more until tha
 """
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +17,7 @@ from jaxmc.chains.events.states import Integers, StateSpace, listed
 from jaxmc.chains.events.structure import Listing
 from jaxmc.chains.sparse import SparseGenerator
 from jaxmc.core.arrays import epsilon
-from jaxmc.core.compiling import has_values
+from jaxmc.core.compiling import has_values, shared_size
 from jaxmc.core.status import (
     ConvergenceError,
     Status,
@@ -142,7 +141,8 @@ def with_enough_levels(
     rates = [event.rate for event in dynamics.sample(np.arange(2)).events.values()]
     is_hidden = not has_values((rates, beginning.masses, given))
     least = max(beginning.levels(space.width) + _FEWEST_LEVELS // 2, usual if is_hidden else 1)
-    levels = min(terms or min(_rounded_up(least), max(most, least)), space.levels)
+    first = shared_size(least, least_step=_FEWEST_LEVELS)
+    levels = min(terms or min(first, max(most, least)), space.levels)
     while True:
         result, longer = attempt(beginning, int(levels))
         status = known(result.status)
@@ -156,10 +156,6 @@ def with_enough_levels(
 def any_is(status: Status, wanted: Status) -> bool:
     """Whether any member of a concrete status is that one."""
     return bool((np.asarray(status) == int(wanted)).any())
-
-
-def _rounded_up(levels: float) -> int:
-    return 2 ** math.ceil(math.log2(max(levels, _FEWEST_LEVELS)))
 
 
 def require_found(result: Any, level: str, name: str) -> None:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.arrays import namespace
-from jaxmc.core.compiling import has_values
+from jaxmc.core.compiling import has_values, shared_size
 from jaxmc.core.limits import MAX_ENTRIES
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status, known
@@ -144,10 +144,8 @@ def _layout(queue: Station, terms: int | None) -> Layout:
 
 
 def _rounded_up(count: int, phases: int, entries: int) -> int:
-    power = 2 ** math.ceil(math.log2(count))
-    step = power if count * entries <= _SMALL_STACK else max(power // 16, 1)
     free = next((levels for most, levels in _FREE_LEVELS if phases <= most), 1)
-    return max(step * math.ceil(count / step), free)
+    return max(shared_size(count, steps=1 if count * entries <= _SMALL_STACK else 16), free)
 
 
 def _first_length(queue: Station) -> int | None:

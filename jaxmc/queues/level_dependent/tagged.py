@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.arrays import namespace
+from jaxmc.core.compiling import shared_size
 from jaxmc.core.limits import MAX_ENTRIES
 from jaxmc.core.status import known
 from jaxmc.distributions.absorbing_chain import AbsorbingChain, ChainModel
@@ -67,7 +67,7 @@ class WaitingChain(ChainModel):
         joining = np.asarray(known(self.start)).sum(-1)
         beyond = np.cumsum(joining[..., ::-1], -1)[..., ::-1]
         needed = (beyond > lost[..., None]).sum(-1).max()
-        if (places := _rounded_up(needed)) >= joining.shape[-1]:
+        if (places := shared_size(needed, steps=8, least_step=4)) >= joining.shape[-1]:
             return self, 0 * lost
         start, success = (_on_host(x)[..., :places, :] for x in (self.start, self.success))
         short = {"start": start, "success": success, "ahead": _on_host(self.ahead)[..., :places]}
@@ -219,7 +219,8 @@ class SojournChainWithSpeeds(ChainModel):
             line.start.shape[-2],
             np.nan_to_num(np.asarray(known(queue.servers))).max(),
         )
-        levels = min(_rounded_up(int(servers) + places + 1), queue.layout.levels)
+        levels = shared_size(int(servers) + places + 1, steps=8, least_step=4)
+        levels = min(levels, queue.layout.levels)
         layout = queue.layout._replace(levels=levels, places=places)
         seen, queue = (
             _on_host(self.seen)[..., :levels, :, :],
@@ -347,12 +348,6 @@ class SojournChainWithSpeeds(ChainModel):
         """The jumps of the arrival phase, given the vector after each of the two kinds."""
         D0, D1 = self.queue.arrivals.blocks
         return without @ off_diagonal(D0).T + with_arrival @ D1.T
-
-
-def _rounded_up(count: int) -> int:
-    """Nearby sizes share a program, at the cost of up to a quarter more."""
-    step = max(2 ** math.ceil(math.log2(max(count, 1))) // 8, 4)
-    return step * math.ceil(max(count, 1) / step)
 
 
 def _on_host(array: Array) -> Any:

@@ -1,11 +1,11 @@
 """How many levels of the number a day needs, and how many it may have."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from jaxmc.core.arrays import epsilon
+from jaxmc.core.compiling import shared_size
 from jaxmc.core.limits import MAX_ENTRIES, SIMULATE, require_at_most
 from jaxmc.queues.time_varying.intervals import Day
 
@@ -59,8 +59,7 @@ def levels_needed(day: Day, start: int, lost: float) -> float:
 def rounded_levels(needed: float) -> int:
     """Nearby sizes share a program, at the cost of up to a quarter more work."""
     require_short_line(needed)
-    step = max(2 ** math.ceil(math.log2(needed)) // 8, 64)
-    return min(step * math.ceil(needed / step), MOST_LEVELS)
+    return min(shared_size(needed, steps=8, least_step=64), MOST_LEVELS)
 
 
 def require_short_line(customers: float) -> None:
