@@ -21,10 +21,11 @@ from jaxmc.core.arrays import as_real, namespace, whole_number
 from jaxmc.core.kernels import kernel
 from jaxmc.core.limits import MAX_PHASES, require_at_most, require_room
 from jaxmc.core.pytree import static
-from jaxmc.core.status import Status, first_failure, nan_unless
+from jaxmc.core.status import Status, nan_unless
 from jaxmc.distributions.levels import LevelDistribution
 from jaxmc.distributions.tail import Tail
 from jaxmc.equations.method import Method
+from jaxmc.equations.solution import Solution
 from jaxmc.linalg import sojourn_times
 from jaxmc.linalg.series import lengthened
 
@@ -89,7 +90,7 @@ class NonSkipFreeChain(Chain):
         """
         status, solution = self._solve(method=method, init=init, tol=tol, max_steps=max_steps)
         assert solution is not None
-        return _first_row(first_failure(status, solution.status), solution.value, down=self.down)
+        return _first_row(status, solution, down=self.down)
 
     def _skip_free(self) -> Array:
         return grouped(to_dense(self.A), self.down)
@@ -125,8 +126,9 @@ def _own_level(boundary: Any) -> np.ndarray:
 
 
 @kernel
-def _first_row(status: Status, G: Array, *, down: int) -> Array:
-    return nan_unless(status.ok, _split(G[: len(G) // down], down))
+def _first_row(status: Status, solution: Solution, *, down: int) -> Array:
+    G = solution.value
+    return nan_unless(status.ok & solution.status.ok, _split(G[: len(G) // down], down))
 
 
 def _boundary_rows(boundary: Any, A: Any, down: int) -> Any:

@@ -91,10 +91,14 @@ def _iterate(
         change = product(visits, point.f)
         if climbs is not None:
             # The next term of Newton's step, nearly, if the phases mix fast.
-            change += ~fresh * product(product(visits, product(climbs, change)), point.x)
+            change = when(
+                ~fresh & ~point.is_unseen,
+                lambda h: h + product(product(visits, product(climbs, h)), point.x),
+                change,
+            )
         x = point.x + change
         x += shift.row_correction(equation, x, direction=x)[0]
-        rough = problem.is_rough(point.residual)
+        rough = problem.is_rough(point.residual, point.previous)
         local, f = problem.in_either_precision(rough, evaluate, x)
         moved = point.moved(equation, x, f, relative_size(f, x))
         solved = problem.is_solved(moved.residual, point.residual, exact=False) & ~rough

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmc.core.arrays import epsilon
 from jaxmc.equations.equation import Equation, Resolvents, pencil
 from jaxmc.linalg.inverse import inverse, pivoted_inverse
-from jaxmc.linalg.series import Series, product
+from jaxmc.linalg.series import Series, lengthened, product
 
 
 class Down(Equation):
@@ -41,9 +41,10 @@ class Down(Equation):
         return self.a0_left + product(self.local, x) + self._beyond(x, np.zeros(1))[0] @ c
 
     def coefficients(self, x: Array) -> Array:
-        blocks = (self.scale * self.upper).at[0].set(self.local)
-        terms = jnp.concatenate([product(blocks[1:], x), jnp.zeros_like(x)[None]])
-        return -blocks - Series.of(terms).tails(self.right(x)) @ self.gamma
+        terms = lengthened(self.scale * product(self.upper, x)[1:], len(self.upper))
+        returns = Series.of(terms).tails(self.right(x)) @ self.gamma
+        is_local = (np.arange(len(self.upper)) == 0)[:, None, None]
+        return -jnp.where(is_local, self.local, self.scale * self.upper) - returns
 
     def right(self, x: Array) -> Array:
         return self.gamma @ x

@@ -24,8 +24,9 @@ _GOAL = 3
 _FLOOR = 128
 # From this many entries up, float32 saves more time in a solve than it adds to compilation.
 _LARGE = 50_000
-# A step from this residual still lands well above the rounding of float32.
-_ROUGH = 2e-5
+# A usual step from the first of these residuals lands well above the second, which is a few times
+# the rounding of float32.
+_ROUGH, _NOISE = 2e-5, 3e-7
 
 
 class Request(Pytree):
@@ -86,11 +87,11 @@ class Problem(Pytree):
         stalled = (residual <= self.floor) & (2 * residual > previous)
         return (residual <= self.goal) | (stalled & (exact | (residual <= usual)))
 
-    def is_rough(self, residual: Array) -> Array:
-        """Whether float32 is enough to evaluate the iterate after one with this residual."""
-        return (residual > jnp.maximum(_ROUGH, self.goal)) & (
-            self.rough.dtype != self.equation.dtype
-        )
+    def is_rough(self, residual: Array, previous: Array | float = jnp.inf) -> Array:
+        """Whether float32 is enough to evaluate the iterate after those with these residuals."""
+        expected = jnp.where(previous < jnp.inf, residual * (residual / previous), residual)
+        is_far = (residual > jnp.maximum(_ROUGH, self.goal)) & (expected > _NOISE)
+        return is_far & (self.rough.dtype != self.equation.dtype)
 
     def in_either_precision(self, rough: Array, function: Callable[..., Any], x: Array) -> Any:
         """`function(equation, x)`, computed in float32 if `rough`."""

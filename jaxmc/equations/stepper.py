@@ -162,7 +162,7 @@ class Stepper:
         x = jnp.where(shifted, x + correction, x)
 
         exact = point.krylov | self.exact
-        rough = problem.is_rough(point.residual) & ~exact
+        rough = problem.is_rough(point.residual, point.previous) & ~exact
         f = problem.in_either_precision(rough, lambda equation, x: equation.evaluate(x), x)
         residual = relative_size(f, x)
         small = problem.is_solved(residual, point.residual, exact=exact) & ~rough
