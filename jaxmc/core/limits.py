@@ -1,6 +1,10 @@
 """The limits of size. A model past one of them is refused before any work is done."""
 
+import os
+import sys
+import traceback
 import warnings
+from pathlib import Path
 
 # The order of a dense matrix in a solve, which costs some hundred products of that order: about a
 # minute on two cores.
@@ -17,16 +21,34 @@ SIMULATE = "jaxmc.simulate(queue, key=jax.random.key(0)) estimates the measures 
 # Seconds on two cores for one multiplication and addition in a product of matrices, and for one
 # state in a step of a sparse chain. They only have to tell a minute from a few seconds.
 _MULTIPLY_ADD, _UPDATE = 5e-11, 5e-9
+# A solve costs about so many products of matrices, and so many more for each block.
+_PRODUCTS, _PRODUCTS_A_BLOCK = 150, 20
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 def warn_if_slow(
-    what: str, *, stacklevel: int, multiply_adds: float = 0.0, updates: float = 0.0
+    what: str, *, multiply_adds: float = 0.0, updates: float = 0.0, cure: str = SIMULATE
 ) -> None:
     """Say so before work that is likely to take over a minute."""
     if (minutes := (multiply_adds * _MULTIPLY_ADD + updates * _UPDATE) / 60) > 1:
-        wait = f"{minutes:.0f} minutes" if minutes >= 1.5 else "a minute"
-        message = f"{what}, which may take {wait} on two cores; {SIMULATE}"
-        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
+        wait = f"{minutes:,.0f} minutes" if minutes >= 1.5 else "a minute"
+        message = f"{what}, which may take {wait} on two cores; {cure}"
+        warnings.warn(message, RuntimeWarning, stacklevel=_level_of_caller())
+
+
+def warn_of_slow_solve(name: str, *, blocks: int, phases: int, cure: str = SIMULATE) -> None:
+    """The same for the solve of a chain with so many blocks, in its equation or its boundary."""
+    work = (_PRODUCTS + _PRODUCTS_A_BLOCK * blocks) * phases**3
+    warn_if_slow(
+        f"{name} has {blocks:,} blocks of {phases:,} phases", multiply_adds=work, cure=cure
+    )
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` at which a warning of this module names the user's own line."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return next((i for i, file in enumerate(files, 1) if not file.startswith(_PACKAGE)), 1)
 
 
 def require_at_most(most: int, size: int, what: str, *, of: str = "it", cure: str = "") -> None:

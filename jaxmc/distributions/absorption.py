@@ -98,12 +98,12 @@ class SparseTime(Representation):
     def attempts_at_moments(self) -> Iterator[Self] | None:
         return None if self.model.size.is_tiny else self._attempts(lambda time: [time.route])
 
-    def announce(self) -> None:
+    def announce(self, points: int) -> None:
         states = self.model.size.states
         if self.route is Route.UNIFORM and _MANY_STATES <= states <= _MOST_STATES:
             steps = np.fmin(self._steps() / 2, most_steps(states)).max()
             what = f"this time has a chain of {states:,} states to follow step by step"
-            warn_if_slow(what, updates=states * steps, stacklevel=6)
+            warn_if_slow(what, updates=states * steps)
 
     def obstacle(self) -> str:
         if not self._is_complete():

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core import checks
 from jaxmc.core.arrays import as_orders, as_real
-from jaxmc.core.compiling import forward_only, has_values
+from jaxmc.core.compiling import forward_only, has_values, is_plain_call
 from jaxmc.core.kernels import kernel
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, holds_numbers, is_traced, known, nan_unless
@@ -20,6 +20,9 @@ from jaxmc.core.summary import show
 from jaxmc.distributions.moments import standard_deviation, variance_from_raw
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+# The measures that need the curves of a law. The others need only its moments.
+OF_CURVES = "curve", "percentile"
 
 
 class Curves(NamedTuple):
@@ -51,8 +54,8 @@ def measure(method: Method) -> Method:
         attempts = law._attempts(name)
         can_retry = attempts is not None and has_values((law, arrays))
         for attempt in attempts if attempts is not None and can_retry else [law]:
-            if can_retry:
-                attempt._announce(name)
+            if can_retry or is_plain_call():
+                attempt._announce(name, arrays)
             with forward_only():
                 answer = compiled(attempt, *arrays, options=tuple(options.items()))
             if not _is_unexplained_nan(known(answer) if can_retry else answer, law, arrays):
@@ -169,8 +172,8 @@ class Distribution(Pytree):
         """The same distribution, with ever dearer ways to a measure, if there are several."""
         return None
 
-    def _announce(self, name: str) -> None:
-        """Warn if this attempt at a measure will be slow."""
+    def _announce(self, name: str, arrays: tuple[Array, ...]) -> None:
+        """Warn if this attempt at a measure will be slow. The values are known."""
 
     def _obstacle(self, name: str) -> str:
         """Why a measure could not be computed, and the cure."""

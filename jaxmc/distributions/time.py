@@ -12,11 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import Status
-from jaxmc.distributions.base import Curves, Distribution, SolvedDistribution
+from jaxmc.distributions.base import OF_CURVES, Curves, Distribution, SolvedDistribution
 from jaxmc.distributions.moments import scaled_moments, variance_from_raw
-
-# The measures that need the curves of a law. The others need its moments.
-_OF_CURVES = "curve", "percentile"
 
 
 class Representation(Pytree):
@@ -57,8 +54,8 @@ class Representation(Pytree):
         """The same for its moments."""
         return None
 
-    def announce(self) -> None:
-        """Warn if a curve or a quantile of this attempt will be slow. The values are known."""
+    def announce(self, points: int) -> None:
+        """Warn if a curve or a quantile at so many points will be slow. The values are known."""
 
     def obstacle(self) -> str | None:
         """Why a value of a curve or a quantile may be out of reach, if it has a usual cause."""
@@ -115,12 +112,12 @@ class TimeDistribution(SolvedDistribution):
         return self._form.finest_tail(self.dtype)
 
     def _attempts(self, name: str) -> Iterator[Self] | None:
-        forms = self._form.attempts() if name in _OF_CURVES else self._form.attempts_at_moments()
+        forms = self._form.attempts() if name in OF_CURVES else self._form.attempts_at_moments()
         return None if forms is None else (dataclasses.replace(self, _form=f) for f in forms)
 
-    def _announce(self, name: str) -> None:
-        if name in _OF_CURVES:
-            self._form.announce()
+    def _announce(self, name: str, arrays: tuple[Array, ...]) -> None:
+        if name in OF_CURVES:
+            self._form.announce(arrays[0].size)
 
     def _obstacle(self, name: str) -> str:
         return self._form.obstacle() or super()._obstacle(name)

@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jaxmc.core.arrays import epsilon
-from jaxmc.core.limits import SIMULATE
+from jaxmc.core.limits import SIMULATE, warn_if_slow
 from jaxmc.core.pytree import Pytree, static
 from jaxmc.core.status import is_traced
-from jaxmc.distributions.base import CountDistribution, Curves, complementary
+from jaxmc.distributions.base import OF_CURVES, CountDistribution, Curves, complementary
 from jaxmc.distributions.lattice import at_ends, on_lattice
 from jaxmc.distributions.mixture import MixedTime, Mixture, Target
 from jaxmc.distributions.moments import factorials, from_binomial
@@ -29,6 +29,8 @@ from jaxmc.linalg.laplace import Grid, crossing, invert, noise
 _LENGTHS = (16, 64, 256)
 # An inversion that has not settled is tried again with this many times the nodes.
 MORE_NODES = 8
+# One inversion costs about so many real products of matrices of the transform's order.
+_PRODUCTS = 1000
 
 _UNSETTLED = (
     "this law is found by inverting its transform, which cannot resolve it there: it changes too "
@@ -123,6 +125,9 @@ class ExpandedTime(InvertedTime):
         tail = self.transform.expand(None, highest).tail
         return jnp.append(1, tail) * factorials(highest, tail.dtype)
 
+    def announce(self, points: int) -> None:
+        _warn_of_slow_inversions(self.transform, points)
+
     def attempts(self) -> Iterator[Self]:
         yield self
         yield dataclasses.replace(self, grid=self.grid._replace(last=MORE_NODES * self.grid.last))
@@ -207,8 +212,19 @@ class InvertedCount(CountDistribution):
     def _finest_tail(self) -> float:
         return _finest_tail(self.dtype)
 
+    def _announce(self, name: str, arrays: tuple[Array, ...]) -> None:
+        if name in OF_CURVES:
+            # One series serves all small counts, and costs about as much as one inversion.
+            is_series = name == "curve" and self._curve_options(arrays[0])["terms"] is not None
+            _warn_of_slow_inversions(self.transform, 1 if is_series else arrays[0].size)
+
     def _obstacle(self, name: str) -> str:
         return _UNSETTLED
+
+
+def _warn_of_slow_inversions(transform: Transform, count: int) -> None:
+    what = f"this law inverts a transform of order {transform.order:,} at each point"
+    warn_if_slow(what, multiply_adds=_PRODUCTS * count * transform.order**3)
 
 
 def _cast(transform: Transform, like: Array) -> Transform:

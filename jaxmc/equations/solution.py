@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmc.blocks import diagonal_of, to_dense
+from jaxmc.blocks import diagonal_of, dimensions, to_dense
 from jaxmc.core.arrays import epsilon
 from jaxmc.core.kernels import kernel
+from jaxmc.core.limits import warn_if_slow
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, holds_numbers
 from jaxmc.equations.implicit import solve_linear
@@ -24,6 +25,8 @@ from jaxmc.equations.problem import Problem, Request
 from jaxmc.equations.shift import Shift
 from jaxmc.linalg import precise
 
+# The precise steps cost about so many products of matrices for each block.
+_PRECISE_PRODUCTS = 70
 # The largest error that is left alone, relative to the largest entry.
 _TOLERATED = {np.dtype("float32"): 1e-3, np.dtype("float64"): 1e-11}
 # Refinement stops at this many roundings. At a double root, each of its steps halves the error.
@@ -71,6 +74,12 @@ def improved(request: Request, value: Float[Array, "m m"]) -> tuple[Array, Float
 
 def refined(request: Request, value: Array) -> Array:
     """`value` after precise Newton steps, with a warning if its error stays large."""
+    length, m = dimensions(request.blocks)
+    warn_if_slow(
+        "this solution has a mode so slow that it needs precise steps",
+        multiply_adds=_PRECISE_PRODUCTS * length * m**3,
+        cure="pass a tol= to do without them",
+    )
     best, least, size = value, np.inf, np.asarray(value).max()
     for _ in range(_MOST_STEPS):
         better, error = improved(request, value)

@@ -13,8 +13,9 @@ from jaxtyping import Array
 
 from jaxmc.blocks import BlocksLike, as_blocks, dimensions, to_dense
 from jaxmc.core.arrays import as_real, whole_number
-from jaxmc.core.compiling import in_two_stages
+from jaxmc.core.compiling import in_two_stages, is_plain_call
 from jaxmc.core.kernels import kernel
+from jaxmc.core.limits import warn_of_slow_solve
 from jaxmc.core.status import ConvergenceError, Status, first_failure, is_traced, nan_unless
 from jaxmc.equations.attempts import GoodStartFirst, NewtonShamanskii
 from jaxmc.equations.cyclic_reduction import ClosedForm, CyclicReduction
@@ -26,6 +27,7 @@ from jaxmc.equations.survey import Survey, refuse_invalid
 
 # A history is allocated in full before the solve: 2 GiB of float64 at this limit.
 _MOST_HISTORY_ENTRIES = 2**28
+_LOW_RANK = "blocks of low rank are solved sooner as a LowRankDown or a LowRankUp"
 
 
 def solve_g(
@@ -165,6 +167,10 @@ class _Report(NamedTuple):
 
 def _solve(request: Request) -> Solution:
     """Run the method. On concrete values, raise its failure or look into a doubtful success."""
+    # A model that calls this from its own kernel has already said so.
+    if is_plain_call() and isinstance(request.blocks, jax.Array | np.ndarray):
+        length, m = dimensions(request.blocks)
+        warn_of_slow_solve("this equation", blocks=length, phases=m, cure=_LOW_RANK)
     solution, doubtful, _ = (
         in_two_stages(_run, request) if request.method.has_rescue else _run(request)
     )

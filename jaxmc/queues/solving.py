@@ -14,7 +14,13 @@ from jaxtyping import Array
 from jaxmc.core.arrays import narrowest, negligible, sum_tolerance, whole_number
 from jaxmc.core.compiling import in_two_stages
 from jaxmc.core.kernels import kernel
-from jaxmc.core.limits import MAX_PHASES, SIMULATE, require_at_most, require_room, warn_if_slow
+from jaxmc.core.limits import (
+    MAX_PHASES,
+    SIMULATE,
+    require_at_most,
+    require_room,
+    warn_of_slow_solve,
+)
 from jaxmc.core.status import Status, first_failure, has_failed, known, nan_unless
 from jaxmc.distributions.time import time_distribution
 from jaxmc.processes.arrivals import MAP, MarkovianArrivals, renewal
@@ -30,9 +36,8 @@ from jaxmc.queues.table import model_of
 _SELF_LIMITING = {"capacity", "patience", "general patience", "population", "infinite"}
 # Each longer series is compiled anew, so few lengths should be tried.
 _GROWTH = 4
-# A solve costs about so many products of matrices, and so many more for each block. Within the
-# limits, one with few phases is always quick.
-_PRODUCTS, _PRODUCTS_A_BLOCK, _FEW_PHASES = 150, 20, 500
+# Within the limits, a solve with no more phases is always quick.
+_FEW_PHASES = 500
 
 
 class _Solved(NamedTuple):
@@ -90,10 +95,7 @@ def _require_small(queue: Station, model: Model, terms: int | None) -> None:
             f"can be is {nearest}. Otherwise, {SIMULATE}"
         ) from None
     if phases > _FEW_PHASES:
-        what = f"this {queue.model} queue has {blocks:,} blocks of {phases:,} phases"
-        warn_if_slow(
-            what, multiply_adds=(_PRODUCTS + _PRODUCTS_A_BLOCK * blocks) * phases**3, stacklevel=4
-        )
+        warn_of_slow_solve(f"this {queue.model} queue", blocks=blocks, phases=phases)
 
 
 @kernel

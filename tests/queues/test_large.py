@@ -147,3 +147,38 @@ def test_so_is_a_long_walk():
     sojourn = Queue(poisson(4.0), M, 2, 1800, speeds=[1, 1]).solve().sojourn
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="by step"):
         sojourn.sf(900.0)
+
+
+def _week(peak):
+    rates = peak * (1.1 + np.sin(np.arange(672) * np.pi / 48)) / 2.1
+    servers = np.ceil(rates + np.sqrt(rates)).astype(int)
+    return jaxmc.TimeVaryingQueue(rates, M, servers, interval=4.0, periodic=True)
+
+
+def _classes(stages):
+    arrivals = jaxmc.MarkedMAP([[-0.5]], [[[0.25]], [[0.25]]])
+    return jaxmc.MulticlassQueue(arrivals, [jaxmc.erlang(stages, stages)] * 2, "priority")
+
+
+@pytest.mark.parametrize(
+    ("work", "cause"),
+    [
+        (lambda: jaxmc.solve_g(np.broadcast_to(0.0, (400, 600, 600))), "400 blocks of 600"),
+        (lambda: _week(10_000).solve(), "events to follow"),
+        (lambda: _week(200).solve().wait.ppf(np.linspace(0.5, 0.9, 9)), "events to follow"),
+        (lambda: _classes(50).solve().classes[1].wait.sf(np.arange(5e3)), "order 101"),
+    ],
+    ids=["equation", "day", "waits of a day", "inversion"],
+)
+@slow
+def test_so_is_slow_work_of_any_other_kind_at_the_line_that_asks_for_it(work, cause):
+    class Heard(Exception):
+        pass
+
+    def stop(message, category, filename, *_):
+        raise Heard(f"{filename}: {message}")
+
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = stop
+        with pytest.raises(Heard, match=f"test_large.py: .*{cause}.*minute"):
+            work()

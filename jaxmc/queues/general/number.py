@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmc.core.arrays import epsilon
-from jaxmc.core.limits import SIMULATE
+from jaxmc.core.limits import SIMULATE, warn_if_slow
 from jaxmc.distributions.base import Curves, measure
 from jaxmc.distributions.levels import LevelDistribution
 from jaxmc.distributions.moments import factorials
@@ -83,6 +83,12 @@ class ListedNumber(LevelDistribution):
             # A power below r has no such term, whether or not the binomial moment has overflowed.
             total, terms = total.at[r:].add(terms[r:, 0] * binomial), jnp.diff(terms)
         return jnp.where(self.clock.moments(highest + 1)[1:] == jnp.inf, jnp.inf, total)
+
+    def _announce(self, name: str, arrays: tuple[Array, ...]) -> None:
+        if name not in ("var", "std", "moment"):
+            terms, (batch, m, _) = self.clock.weights.shape[-1], self.stacked.shape[-3:]
+            what = f"this number is listed from a series of {terms:,} terms with {m:,} phases"
+            warn_if_slow(what, multiply_adds=terms * STRETCH * batch * m**3)
 
     def _obstacle(self, name: str) -> str:
         if name == "decay_rate":

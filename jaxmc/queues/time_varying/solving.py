@@ -30,6 +30,7 @@ from jaxmc.queues.time_varying.truncation import (
     most_lost,
     require_small,
     rounded_levels,
+    warn_of_slow_day,
 )
 from jaxmc.queues.time_varying.wait import WaitByInterval
 
@@ -104,6 +105,8 @@ def solve(queue: Any, terms: int | None) -> TimeVaryingResult:
     else:
         levels = whole_number("terms", terms, max(queue.start + 1, 2))
     require_small(len(queue.rates), levels)
+    if (values := known(day)) is not None:
+        warn_of_slow_day(values, levels, passes=1)
     with forward_only():
         result = _solve(day, unit, given, queue.start, levels=levels, model=queue.model)
     if has_failed(result.status, queue):

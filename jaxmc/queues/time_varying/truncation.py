@@ -6,13 +6,16 @@ import numpy as np
 
 from jaxmc.core.arrays import epsilon
 from jaxmc.core.compiling import shared_size
-from jaxmc.core.limits import MAX_ENTRIES, SIMULATE, require_at_most
+from jaxmc.core.limits import MAX_ENTRIES, SIMULATE, require_at_most, warn_if_slow
 from jaxmc.queues.time_varying.intervals import Day
 
 # Filling this many levels takes as many steps, which is half a minute.
 MOST_LEVELS = 100_000
 # Exponents for Chernoff's bound. A slower decay than the least needs more levels than are allowed.
 _EXPONENTS = np.geomspace(2e-4, 8, 48)
+# For the warning of slow work: the steps for each level in which an interval is taken to settle,
+# and what a step at one level costs beside the update of a state in a general sparse chain.
+_STEPS_TO_SETTLE, _UPDATES_A_LEVEL = 16, 0.1
 
 
 def most_lost(dtype: Any) -> float:
@@ -60,6 +63,17 @@ def rounded_levels(needed: float) -> int:
     """Nearby sizes share a program, at the cost of up to a quarter more work."""
     require_short_line(needed)
     return min(shared_size(needed, steps=8, least_step=64), MOST_LEVELS)
+
+
+def warn_of_slow_day(day: Day, levels: int, *, passes: float) -> None:
+    """Before work like so many `passes` through the day. The fields of `day` are concrete."""
+    rates, servers = np.asarray(day.rates, float), np.asarray(day.servers, float)
+    service_rate, length = (np.asarray(x, float)[..., None] for x in (day.service_rate, day.length))
+    events = (rates + np.minimum(servers, levels) * service_rate) * length
+    # A long interval is followed only until it has settled.
+    steps = np.nansum(np.minimum(events, _STEPS_TO_SETTLE * levels))
+    what = f"this day has about {steps:.1e} events to follow at each of {levels:,} levels"
+    warn_if_slow(what, updates=_UPDATES_A_LEVEL * passes * steps * levels)
 
 
 def require_short_line(customers: float) -> None:

@@ -19,7 +19,11 @@ from jaxmc.distributions.mixture import MixedTime, Mixture
 from jaxmc.distributions.moments import factorials, scaled_moments, variance_from_raw
 from jaxmc.queues.time_varying.cohorts import Ending, IntervalArrivals, Reach, not_below_zero
 from jaxmc.queues.time_varying.intervals import Day, IntervalLaw
-from jaxmc.queues.time_varying.truncation import most_lost
+from jaxmc.queues.time_varying.truncation import most_lost, warn_of_slow_day
+
+# About how many solves of its day a measure costs, for each point at which it is asked.
+_PASSES = {"service_level": 2, "curve": 10, "percentile": 60}
+_USUAL_PASSES = 10
 
 
 class _ServedWait(MixedTime):
@@ -136,6 +140,11 @@ class WaitByInterval(SolvedDistribution):
 
     def _finest_tail(self) -> float:
         return 30 * most_lost(self.dtype)
+
+    def _announce(self, name: str, arrays: tuple[Array, ...]) -> None:
+        if name != "abandoned" or self._day.patience_rate is not None:
+            passes = _PASSES[name] * arrays[0].size if name in _PASSES else _USUAL_PASSES
+            warn_of_slow_day(self._day, self._laws.start.shape[-1], passes=passes)
 
     def _obstacle(self, name: str) -> str:
         return (
