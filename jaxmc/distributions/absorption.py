@@ -40,9 +40,9 @@ from jaxmc.linalg.uniformisation import most_steps
 _MOST_STATES = 2**22
 # From this many, the steps that a quantile saves repay the room for a reading of each step.
 _MANY_STATES = 2**13
-# A chain is first tried without the states whose share of the mass is below these powers of the
-# rounding unit. The first suits any usual question, and the second a tail down to 1e-21.
-_DROPPED_POWERS = 0.875, 2
+# A chain is first tried without the states that no tail above this one can feel. That suits any
+# usual question. Next it loses only the square of rounding, for a tail down to 1e-21 in float64.
+_USUAL_TAIL = 5e-4
 
 
 class SparseTime(Representation):
@@ -124,10 +124,10 @@ class SparseTime(Representation):
         if not self._is_complete():
             yield self
             return
-        whole, states = self.model, 0
-        for power in _DROPPED_POWERS if self.weight is not None else ():
-            lost = np.asarray(known(self.weight)) * epsilon(self.atom.dtype) ** power
-            short, dropped = whole.shortened(lost)
+        whole, states, dtype = self.model, 0, self.atom.dtype
+        shares = _USUAL_TAIL * sum_tolerance(dtype), epsilon(dtype) ** 2
+        for share in shares if self.weight is not None else ():
+            short, dropped = whole.shortened(share * np.asarray(known(self.weight)))
             if states < short.size.states < whole.size.states:
                 states, attempt = short.size.states, dataclasses.replace(self, model=short)
                 yield dataclasses.replace(attempt, route=routes_of(attempt)[0], dropped=dropped)
