@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,12 +15,6 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxmc.core.arrays import kernel_settings
 from jaxmc.core.status import Status, is_traced, known
-
-# XLA compiles a CPU program in 32 parts, and our programs are too small to repay starting so many.
-OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-if jaxlib.__version__.startswith("0.10."):
-    # The older code generator compiles 40% sooner, and loses no speed. Later releases lack it.
-    OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 # Unoptimised code takes a few milliseconds over this many entries.
 _LITTLE_DATA = 200_000
@@ -43,6 +38,20 @@ def is_plain_call() -> bool:
     return get_opaque_trace_state() == _UNTRACED
 
 
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """What suits our programs, apart from what the user has chosen in `XLA_FLAGS`."""
+    # XLA compiles a CPU program in 32 parts, and ours are too small to repay starting so many.
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
+    if jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu":
+        # The older code generator compiles 40% sooner, and loses no speed. Later releases lack it.
+        options["xla_cpu_use_fusion_emitters"] = False
+        # At a lower level it compiles sooner still, and loops over small matrices run faster.
+        options["xla_backend_optimization_level"] = 1
+    chosen = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in chosen}
+
+
 def quick_jit(function: Callable[..., Any], *, hasty: bool = False) -> Callable[..., Any]:
     """Compile `function`. Its keyword-only parameters are static.
 
@@ -52,16 +61,20 @@ def quick_jit(function: Callable[..., Any], *, hasty: bool = False) -> Callable[
     parameters = inspect.signature(function).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     jit = functools.partial(jax.jit, kernel_settings(function), static_argnames=static)
-    nested, outermost = jit(), jit(compiler_options=OPTIONS)
-    unoptimised = jit(compiler_options=OPTIONS | {"xla_backend_optimization_level": 0})
+    nested = jit()
+
+    # Choosing the options starts JAX's backend, which an import must not do.
+    @functools.cache
+    def outermost(**changes: Any) -> Callable[..., Any]:
+        return jit(compiler_options=compiler_options() | changes)
 
     def call(*args: Any, **kwargs: Any) -> Any:
         # JAX takes compiler options from an outermost `jit` alone.
         if not is_plain_call():
             return nested(*args, **kwargs)
         if hasty and _entries(args, nested.trace(*args, **kwargs)) < _LITTLE_DATA:
-            return unoptimised(*args, **kwargs)
-        return outermost(*args, **kwargs)
+            return outermost(xla_backend_optimization_level=0)(*args, **kwargs)
+        return outermost()(*args, **kwargs)
 
     return call
 

@@ -6,6 +6,7 @@ an order does not depend on how many more are to come.
 """
 
 import dataclasses
+import functools
 import inspect
 import math
 import os
@@ -18,7 +19,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmc.core.arrays import kernel_settings, whole_number
-from jaxmc.core.compiling import OPTIONS
+from jaxmc.core.compiling import compiler_options
 from jaxmc.core.progress import Progress
 from jaxmc.core.status import ConvergenceError
 from jaxmc.fitting.families import (
@@ -43,9 +44,6 @@ _FINALISTS = 2
 _NO_GAIN = 1e-8
 # The starts compete on this many segments of a long trace, and the winner alone sees them all.
 SCREENING_SEGMENTS = 16
-
-# Unlike a kernel, this can be compiled ahead of its call.
-_advance = jax.jit(kernel_settings(inspect.unwrap(advance)), compiler_options=OPTIONS)
 
 # Every order gets at least two fresh and two grown starts, if the user allows as many.
 _FEWEST_STARTS = 4
@@ -116,6 +114,12 @@ class MultiStart:
         yield remaining, self.max_steps
 
 
+@functools.cache
+def _advance() -> Any:
+    """Unlike the kernel, this can be compiled ahead of its call."""
+    return jax.jit(kernel_settings(inspect.unwrap(advance)), compiler_options=compiler_options())
+
+
 def _for_any_thread(
     descent: Descent, state: DescentState
 ) -> Callable[[_Candidate, int], _Candidate]:
@@ -124,7 +128,7 @@ def _for_any_thread(
     JAX's settings belong to a thread. So the caller's thread compiles the program and places the
     arrays, under whatever device, precision and checks it has chosen, and a worker only runs it.
     """
-    program = _advance.lower(descent, state, np.int32(0)).compile()
+    program = _advance().lower(descent, state, np.int32(0)).compile()
 
     def one_round(candidate: _Candidate, limit: Any) -> _Candidate:
         state, values = program(descent, candidate.state, limit)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxmc.core.compiling import compiler_options
 from jaxmc.core.kernels import kernel
 
 
@@ -62,3 +63,11 @@ def test_a_failed_member_spoils_only_its_own_gradient(wrap):
 def test_a_cotangent_that_is_zero_by_chance_keeps_its_second_derivative():
     miss = jax.hessian(lambda s: (compiled(1.0, s, 2, power=1)["root"] - 2) ** 2)
     assert miss(2.0) == pytest.approx(2)
+
+
+def test_a_flag_of_the_user_is_not_overridden(monkeypatch):
+    name, options_now = "xla_cpu_parallel_codegen_split_count", compiler_options.__wrapped__
+    monkeypatch.setenv("XLA_FLAGS", "")
+    usual = options_now()
+    monkeypatch.setenv("XLA_FLAGS", f"--{name}=7")
+    assert usual.keys() - options_now().keys() == {name}
