@@ -75,9 +75,9 @@ def _joins(order: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     counts = np.array([np.bincount(phases, minlength=order) for phases in members], np.int32)
     number = {phase.tobytes(): index for index, phase in enumerate(counts)}
     unit, counts = np.eye(order, dtype=counts.dtype), counts[counts[:, 0] > 0]
-    return counts, np.array(
-        [[number[new.tobytes()] for new in old + unit - unit[0]] for old in counts]
-    )
+    joined = [[number[new.tobytes()] for new in old + unit - unit[0]] for old in counts]
+    # JAX remembers how it read an array, so one that is kept must suit both of its precisions.
+    return counts, np.array(joined, np.int32)
 
 
 def with_arrival_phases(blocks: Array, D: Array) -> Array:
