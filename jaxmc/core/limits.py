@@ -33,8 +33,7 @@ def warn_if_slow(
     """Say so before work that is likely to take over a minute."""
     if (minutes := (multiply_adds * _MULTIPLY_ADD + updates * _UPDATE) / 60) > 1:
         wait = f"{minutes:,.0f} minutes" if minutes >= 1.5 else "a minute"
-        message = f"{what}, which may take {wait} on two cores; {cure}"
-        warnings.warn(message, RuntimeWarning, stacklevel=_level_of_caller())
+        warn_caller(f"{what}, which may take {wait} on two cores; {cure}")
 
 
 def warn_of_slow_solve(name: str, *, blocks: int, phases: int, cure: str = SIMULATE) -> None:
@@ -45,10 +44,11 @@ def warn_of_slow_solve(name: str, *, blocks: int, phases: int, cure: str = SIMUL
     )
 
 
-def _level_of_caller() -> int:
-    """The `stacklevel` at which a warning of this module names the user's own line."""
-    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    return next((i for i, file in enumerate(files, 1) if not file.startswith(_PACKAGE)), 1)
+def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+    level = next((i for i, file in enumerate(files, 1) if not file.startswith(_PACKAGE)), 1)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_at_most(most: int, size: int, what: str, *, of: str = "it", cure: str = "") -> None:

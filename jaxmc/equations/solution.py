@@ -5,7 +5,6 @@ residual that is summed with extra digits, since in working precision it would b
 """
 
 import dataclasses
-import warnings
 from typing import Any, Self
 
 import jax
@@ -17,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmc.blocks import diagonal_of, dimensions, to_dense
 from jaxmc.core.arrays import epsilon
 from jaxmc.core.kernels import kernel
-from jaxmc.core.limits import warn_if_slow
+from jaxmc.core.limits import warn_caller, warn_if_slow
 from jaxmc.core.pytree import Pytree
 from jaxmc.core.status import Status, holds_numbers
 from jaxmc.equations.implicit import solve_linear
@@ -89,11 +88,9 @@ def refined(request: Request, value: Array) -> Array:
             break
         value = better
     if least > _TOLERATED[value.dtype] * size:
-        warnings.warn(
+        warn_caller(
             f"the solution has a small residual, but may be off by {least:.0e}: the chain has "
-            f"a mode too slow for {value.dtype}, as weak coupling or a period gives near drift 1",
-            RuntimeWarning,
-            stacklevel=4,
+            f"a mode too slow for {value.dtype}, as weak coupling or a period gives near drift 1"
         )
     return best
 

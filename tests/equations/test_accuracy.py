@@ -44,9 +44,17 @@ def test_periodic_phases_in_float32(drift):
 
 def test_a_coupling_below_rounding_warns():
     blocks = chain(0.9999, "1e-10")
-    with pytest.warns(RuntimeWarning, match="too slow for float32"):
+    with pytest.warns(RuntimeWarning, match="too slow for float32") as heard:
         solution = jaxmc.solve_g(blocks.astype(np.float32))
+    assert heard[0].filename == __file__
     assert float(solution.error_estimate()) > error(solution.value, by_regrouping(blocks, "G")) / 4
+
+
+def test_precise_steps_that_will_take_minutes_are_announced(monkeypatch):
+    monkeypatch.setattr("jaxmc.core.limits._MULTIPLY_ADD", 1.0)  # a very slow machine
+    with pytest.warns(RuntimeWarning) as heard:
+        jaxmc.solve_g(chain(0.9999, "1e-10").astype(np.float32))
+    assert any("needs precise steps, which may take" in str(w.message) for w in heard)
 
 
 def test_under_jit_the_estimate_shows_what_is_not_refined():

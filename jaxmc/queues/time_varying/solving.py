@@ -100,13 +100,14 @@ class TimeVaryingResult(Summary):
 def solve(queue: Any, terms: int | None) -> TimeVaryingResult:
     """The work of `TimeVaryingQueue.solve`."""
     day, unit, given = as_day(queue)
+    values = jax.device_get(known((day, given)))
     if terms is None:
-        levels = _levels(queue, day, given)
+        levels = _levels(queue, values)
     else:
         levels = whole_number("terms", terms, max(queue.start + 1, 2))
     require_small(len(queue.rates), levels)
-    if (values := known(day)) is not None:
-        warn_of_slow_day(values, levels, passes=1)
+    if values is not None:
+        warn_of_slow_day(values[0], levels, passes=1)
     with forward_only():
         result = _solve(day, unit, given, queue.start, levels=levels, model=queue.model)
     if has_failed(result.status, queue):
@@ -187,12 +188,13 @@ def is_stable(day: Day) -> Any:
     return (load(day) < 1 - sum_tolerance(day.length.dtype)) | is_bounded
 
 
-def _levels(queue: Any, day: Day, given: Status) -> int:
+def _levels(queue: Any, values: tuple[Day, Status] | None) -> int:
+    """The levels to keep, from the day and its status, unless a trace hides those `values`."""
     room = (queue.capacity or math.inf) + 1
     if room <= _SMALL_CAPACITY:
         return rounded_levels(room)
-    if (values := known((day, given))) is not None:
-        day, given = jax.device_get(values)
+    if values is not None:
+        day, given = values
         needed = levels_needed(day, queue.start, most_lost(day.length.dtype)) if given else 0
     elif queue._is_traced:
         raise ValueError("with traced servers, pass the number of levels as solve(terms=)")
