@@ -185,7 +185,7 @@ def test_so_is_slow_work_of_any_other_kind_at_the_line_that_asks_for_it(work, ca
 
 
 def test_so_is_a_long_list_of_probabilities(monkeypatch):
-    number = Queue(BURSTS, jaxmc.Deterministic(0.1)).solve().number
+    number = Queue(BURSTS, jaxmc.LogNormal(-2.0, 0.3)).solve().number
     monkeypatch.setattr("jaxmc.core.limits._MULTIPLY_ADD", 1.0)  # a very slow machine
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="is listed"):
         number.pmf(3)
