@@ -21,24 +21,25 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 _MOST_BYTES = 256 * 2**20
 # How JAX's warning begins when it cannot use an entry, and compiles instead.
 _TROUBLE = "Error (reading|writing) persistent compilation cache"
+_LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 
 @contextlib.contextmanager
 def compilation_cache(*, enabled: bool) -> Iterator[None]:
     """Use the user's cache folder for a while, unless JAX has been given a cache already."""
+    # By default JAX keeps only what took a second to compile, as few of our programs do.
+    keep_all = {} if _LEAST_TIME.upper() in os.environ else {_LEAST_TIME: 0}
     if not enabled:
         with _configured(jax_enable_compilation_cache=False):
             yield
-    elif jax.config.values["jax_compilation_cache_dir"] or not (folder := _private_folder()):
+    elif jax.config.values["jax_compilation_cache_dir"]:
+        with _configured(**keep_all):
+            yield
+    elif not (folder := _private_folder()):
         yield
     else:
-        with (
-            _configured(
-                jax_compilation_cache_dir=str(folder), jax_persistent_cache_min_compile_time_secs=0
-            ),
-            _maintained(folder),
-        ):
+        with _configured(jax_compilation_cache_dir=str(folder), **keep_all), _maintained(folder):
             yield
 
 

@@ -8,14 +8,13 @@ import argparse
 import importlib
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxmc import __version__
-from jaxmc.cli.common import printable
+from jaxmc.cli.common import in_flags, printable
 from jaxmc.cli.flags import COMMANDS
 
 # What a shell reports for a process that was interrupted, and for one whose reader has gone.
@@ -34,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
 
     def tell(label: str, message: object) -> None:
-        print(f"jaxmc: {label}: {printable(_in_flags(str(message), options))}", file=sys.stderr)
+        print(f"jaxmc: {label}: {printable(in_flags(str(message), options))}", file=sys.stderr)
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
         tell("warning", message)
@@ -94,19 +93,3 @@ def _add_no_cache(parser: argparse.ArgumentParser, default: object) -> None:
         default=default,
         help="neither read nor keep compiled programs in your cache folder",
     )
-
-
-def _in_flags(message: str, options: argparse.Namespace) -> str:
-    """Reword the library's advice, so that "continuous=True" reads "--continuous"."""
-
-    def reword(match: re.Match[str]) -> str:
-        name, value = match[1], match[2]
-        if not name or name not in options or not (value or "_" in name):
-            return match[0]
-        flag = name.replace("_", "-")
-        forms = {"=True": f"--{flag}", "=False": f"--no-{flag}", None: f"--{flag}"}
-        return forms.get(value, f"--{flag} ")
-
-    # What is in quotes comes from the user's file, and stays as it is.
-    pattern = r"(?<!\w)'[^']*'(?!\w)|(?<= )([a-z_]+)(?![\w./])(=True|=False|= ?)?"
-    return re.sub(pattern, reword, message).rstrip()

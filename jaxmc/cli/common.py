@@ -3,6 +3,8 @@
 import argparse
 import io
 import os
+import re
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,8 +14,8 @@ if TYPE_CHECKING:
     from jaxmc.files import Log
 
 # The flags that are passed on to `read_log`.
-_ARRIVALS = "column kind start ties unit dayfirst timezone encoding separator decimal"
-_SERVICE = "service_column service_unit start_column end_column class_column"
+_ARRIVALS = "column kind start ties unit dayfirst timezone encoding separator decimal sheet where"
+_SERVICE = "service_column service_unit start_column end_column class_column size_column stamps"
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
@@ -27,6 +29,20 @@ def log_options(options: argparse.Namespace) -> dict[str, Any]:
     return pick(options, f"{_ARRIVALS} {_SERVICE}" if "service_column" in options else _ARRIVALS)
 
 
+def source_of(name: str) -> Any:
+    """What a reader takes for a FILE of the command line, where "-" is standard input."""
+    if name != "-":
+        return name
+    if sys.stdin is None:
+        raise ValueError("cannot read '-', since standard input is closed")
+    return getattr(sys.stdin, "buffer", sys.stdin)
+
+
+def title_of(name: str) -> str:
+    """What a report calls that FILE."""
+    return "standard input" if name == "-" else name
+
+
 def read_with_flags(path: str, options: argparse.Namespace) -> "Log":
     """Read a log as the flags say. The command must show its `notes`."""
     from jaxmc.files import read_log
@@ -34,7 +50,7 @@ def read_with_flags(path: str, options: argparse.Namespace) -> "Log":
     with warnings.catch_warnings():
         # The notes say the same.
         warnings.filterwarnings("ignore", ".* taken as seconds")
-        return read_log(path, **log_options(options))
+        return read_log(source_of(path), **log_options(options))
 
 
 def check_output(output: str, source: str | None) -> None:
@@ -47,8 +63,17 @@ def check_output(output: str, source: str | None) -> None:
         raise ValueError(f"cannot write {output or repr(output)}: it is {found}")
     if not os.access(path.resolve().parent, os.W_OK):
         raise ValueError(f"cannot write {output}: its folder is read-only")
-    if source is not None and path.exists() and path.samefile(Path(source).expanduser()):
+    if source is not None and path.exists() and _is_same_file(path, source):
         raise ValueError(f"cannot write {output}: it is the input file")
+
+
+def _is_same_file(path: Path, source: str) -> bool:
+    if source != "-":
+        return path.samefile(Path(source).expanduser())
+    try:
+        return os.path.samestat(path.stat(), os.fstat(source_of(source).fileno()))
+    except io.UnsupportedOperation:
+        return False
 
 
 def check_outputs(options: argparse.Namespace, what: str) -> None:
@@ -100,6 +125,23 @@ def print_table(rows: Sequence[Sequence[str]], groups: Mapping[int, str]) -> Non
         print(heading)
     for row in rows:
         print("".join(c.rjust(w + gap) for c, w, gap in zip(row, widths, gaps, strict=True)))
+
+
+def in_flags(message: str, options: argparse.Namespace) -> str:
+    """Reword the library's advice, so that "continuous=True" reads "--continuous"."""
+
+    def reword(match: re.Match[str]) -> str:
+        name, sign = match["name"], match["sign"]
+        if not name or name not in options or not (sign or "_" in name):
+            return match[0]
+        flag = name.replace("_", "-")
+        forms = {"=True": f"--{flag}", "=False": f"--no-{flag}", None: f"--{flag}"}
+        return forms.get(sign, f"--{flag} {match['word'] or ''}")
+
+    # What is in quotes comes from the user's file, and stays as it is. A word needs no quotes.
+    value = r"=True|=False|='(?P<word>\w[\w.:/-]*(?:!?=[\w.:/-]+)?)'|= ?"
+    pattern = rf"(?<!\w)'[^']*'(?!\w)|(?<= )(?P<name>[a-z_]+)(?![\w./])(?P<sign>{value})?"
+    return re.sub(pattern, reword, message).rstrip()
 
 
 def printable(text: str) -> str:

@@ -19,6 +19,7 @@ from jaxmc.cli.common import (
     print_facts,
     print_table,
     read_with_flags,
+    title_of,
 )
 from jaxmc.files import save_model
 from jaxmc.files.disk import naming
@@ -117,9 +118,11 @@ def run(options: argparse.Namespace) -> None:
     if options.output is not None:
         check_output(options.output, options.trace)
     log = read_with_flags(options.trace, options)
+    for doubt in log._review.doubts if log._review else ():
+        warnings.warn(f"{doubt.sign}; {doubt.cure}", stacklevel=1)
     key, service = jax.random.key(int(options.seed)), _service(options.service_scv)
     measure = options.measure or ("mean" if options.target is None else "percentile")
-    with naming(options.trace):
+    with naming(title_of(options.trace)):
         intervals = as_times(log.intervals, "intervals")
         require_variation(intervals, "intervals")
         server = _SingleServer(intervals, service, options.percentile, key)
@@ -135,7 +138,7 @@ def run(options: argparse.Namespace) -> None:
         effort = pick(options, "resolution starts max_steps")
         fit = fit_map(intervals, options.order, key=key, **effort, **(queue if matched else {}))
 
-    facts = {"trace": f"{len(intervals):,} intervals from {options.trace}", **log.notes}
+    facts = {"trace": f"{len(intervals):,} intervals from {title_of(options.trace)}", **log.notes}
     facts |= _facts(intervals, fit, options)
     if options.output is not None:
         save_model(options.output, fit.model)

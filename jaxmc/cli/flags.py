@@ -5,13 +5,18 @@ import math
 from collections.abc import Callable
 from typing import get_args
 
-from jaxmc.files.choices import SUFFIXES, Layout, Meaning, Ties, Unit
+from jaxmc.files.choices import SUFFIXES, Layout, Meaning, Stamps, Ties, Unit
 
 
 def _solve_flags(parser: argparse.ArgumentParser) -> None:
     """Solve G = sum A_i G^i or R = sum R^i A_i for the blocks in a file."""
     add = parser.add_argument
-    add("file", nargs="?", metavar="FILE", help=".npy, .npz, .mat or text (default: an example)")
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help=".npy, .npz, .mat, .xlsx or text, or - for standard input (default: an example)",
+    )
     add(
         "-m",
         "--matrix",
@@ -54,7 +59,7 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
         return [load(part) for part in text.split(",")]
 
     add = parser.add_argument
-    add("trace", metavar="TRACE", help="a log of timestamps or intervals")
+    add("trace", metavar="TRACE", help="a log of timestamps or intervals, or - for standard input")
     add("-o", "--output", metavar="FILE", help="save the model as JSON, for jaxmc.load_model")
     add("-t", "--target", type=not_negative, metavar="WAIT", help="find the rate that meets it")
     add(
@@ -108,7 +113,12 @@ def _fit_flags(parser: argparse.ArgumentParser) -> None:
 def _plan_flags(parser: argparse.ArgumentParser) -> None:
     """Find how many servers keep the waits of a log within a target, by replaying it."""
     add = parser.add_argument
-    add("file", nargs="?", metavar="FILE", help="a log of requests (default: a synthetic one)")
+    add(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a log of requests, or - for standard input (default: a synthetic one)",
+    )
     add(
         "--target",
         type=_number("a wait of 0 or more", lambda x: 0 <= x < math.inf),
@@ -147,8 +157,8 @@ def _staff_flags(parser: argparse.ArgumentParser) -> None:
         "file",
         nargs="?",
         metavar="FILE",
-        help="a row for each interval: its start, its calls, and perhaps the servers on duty "
-        "(default: an example)",
+        help="a row for each interval: its start, its calls, and perhaps the servers on duty; "
+        "or - for standard input (default: an example)",
     )
     add("--service-time", metavar="TIME", help="the mean, as in 4min; a bare number is seconds")
     add("--target", metavar="TIME", help="the longest acceptable wait, as in 20s")
@@ -188,19 +198,31 @@ def _staff_flags(parser: argparse.ArgumentParser) -> None:
 def add_log_flags(parser: argparse.ArgumentParser, *, service: bool = False) -> None:
     """Declare the options of `read_trace`, and with `service` all those of `read_log`."""
     if service:
-        add = parser.add_argument_group("service times and classes").add_argument
+        add = parser.add_argument_group("what each request takes").add_argument
         for flag, meaning in {
             "--service-column": "numbers, or durations such as 1-03:46:47 or 120ms",
             "--start-column": "when service began (default: on arrival)",
             "--end-column": "when service ended, in place of --service-column",
             "--class-column": "the class of each request",
+            "--size-column": "the servers that each job takes at once, such as its processors",
         }.items():
             add(flag, type=_column, metavar="COLUMN", help=meaning)
         add("--service-unit", choices=get_args(Unit), help="of service times that are numbers")
+        add(
+            "--stamps",
+            choices=get_args(Stamps),
+            help="whether a row is stamped as its request arrives, or as it ends",
+        )
 
     group = parser.add_argument_group("reading the log (default: worked out from it)")
     add = group.add_argument
     add("--column", type=_column, help="of the arrivals: its name, or its position from 0")
+    add(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="read only the rows with that text, or with != only the others; may be repeated",
+    )
     add("--kind", choices=get_args(Meaning))
     add("--unit", choices=get_args(Unit), help="of arrivals that are numbers, to get seconds")
     add("--start", type=float, metavar="TIME", help="when observation began")
@@ -230,7 +252,7 @@ def _share(text: str) -> float:
 
 
 def _add_text_flags(group: argparse._ArgumentGroup) -> None:
-    """The options of every reader of delimited text."""
+    """The options of every reader of a table."""
     group.add_argument(
         "--separator",
         metavar="CHAR",
@@ -238,6 +260,7 @@ def _add_text_flags(group: argparse._ArgumentGroup) -> None:
         help="one character, 'tab', or 'space' for any run of blanks",
     )
     group.add_argument("--decimal", metavar="MARK", choices=[".", ","], help="'.' or ','")
+    group.add_argument("--sheet", metavar="NAME", help="of an .xlsx workbook")
 
 
 def _number(meaning: str, is_valid: Callable[[float], bool]) -> Callable[[str], float]:

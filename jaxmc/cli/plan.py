@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxmc.cli.common import (
     check_outputs,
+    in_flags,
     log_options,
     pick,
     print_facts,
@@ -21,6 +22,7 @@ from jaxmc.cli.common import (
     printable,
     read_with_flags,
     save_picture,
+    title_of,
 )
 from jaxmc.files.log import Log
 from jaxmc.planning.plan import plan
@@ -44,7 +46,7 @@ def run(options: argparse.Namespace) -> None:
         warnings.simplefilter("always", UserWarning)
         log = synthetic_log() if options.file is None else read_with_flags(options.file, options)
         result = _plan(log, options)
-    facts = {"log": options.file or _EXAMPLE, **log.notes}
+    facts = {"log": title_of(options.file or _EXAMPLE), **log.notes}
     if options.output is not None and result.fit is not None:
         from jaxmc.files import save_model
 
@@ -53,16 +55,16 @@ def run(options: argparse.Namespace) -> None:
     if options.plot is not None:
         _draw(result, options)
         facts["plot saved to"] = options.plot
+    doubts = [in_flags(doubt, options) for doubt in result.doubts]
     if options.json:
         source = {"synthetic": options.file is None, "left_out": log.left_out, "notes": facts}
         report = result.to_dict() | {"percentile": options.percentile, **source}
-        print(
-            json.dumps(
-                report | {"warnings": [str(warning.message) for warning in caught]}, indent=2
-            )
-        )
+        sentences = [in_flags(str(warning.message), options) for warning in caught]
+        print(json.dumps(report | {"warnings": sentences, "doubts": doubts}, indent=2))
     else:
-        _print_report(result, facts, synthetic=options.file is None)
+        _print_report(result, doubts, facts, synthetic=options.file is None)
+        if sys.stdout.isatty() and sys.stderr.isatty():  # The doubts are on the screen already.
+            caught = [warning for warning in caught if str(warning.message) not in result.doubts]
     sys.stdout.flush()
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
@@ -93,7 +95,9 @@ def _draw(result: Plan, options: argparse.Namespace) -> None:
 
     figure = capacity_plan(result)[0].get_figure()
     assert figure is not None
-    name = "A synthetic log" if options.file is None else printable(Path(options.file).name)
+    name = (
+        "A synthetic log" if options.file is None else printable(Path(title_of(options.file)).name)
+    )
     figure.suptitle(plain(f"{name}\n{result}"))
     save_picture(figure.figure, options.plot)
 
@@ -117,9 +121,14 @@ def synthetic_log() -> Log:
     )
 
 
-def _print_report(plan: Plan, facts: Mapping[str, str], *, synthetic: bool) -> None:
-    """The answer, then a section for each diagnostic. `facts` say how the log was read."""
-    print(f"On a synthetic log, {plan}" if synthetic else plan, end="\n\n")
+def _print_report(
+    plan: Plan, doubts: list[str], facts: Mapping[str, str], *, synthetic: bool
+) -> None:
+    """The answer and its doubts, then each diagnostic. `facts` say how the log was read."""
+    print(f"On a synthetic log, {plan}" if synthetic else plan)
+    for doubt in doubts:
+        print(f"But {printable(doubt)}.")
+    print()
     _print_counts(plan)
     print()
     print_facts(dict(_checks(plan)))
@@ -140,9 +149,11 @@ def _print_counts(plan: Plan) -> None:
         interval = " to ".join(map(_figure, count.interval))
         erlang = _figure(count.erlang_c)
         rows.append([servers, f"{count.load:.2f}", *_cells(count.waits), interval, erlang])
-    print_table(
-        rows, {2: "replayed waits" + (f" ({plan.unit})" if plan.unit else ""), 6: "Erlang C"}
-    )
+    replayed = {2: "replayed waits" + (f" ({plan.unit})" if plan.unit else "")}
+    if math.isnan(plan.neighbours[0].erlang_c):
+        print_table([row[:-1] for row in rows], replayed)
+    else:
+        print_table(rows, replayed | {6: "Erlang C"})
 
 
 def _checks(plan: Plan) -> Iterator[tuple[str, str]]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.cli.common import check_output, pick, print_facts
+from jaxmc.cli.common import check_output, pick, print_facts, source_of, title_of
 from jaxmc.core.arrays import epsilon, sum_tolerance
 from jaxmc.equations import CyclicReduction, FixedPoint, NewtonShamanskii, solve_g, solve_r
 from jaxmc.equations.method import Method
@@ -50,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
         check_output(options.output, options.file)
         result_format(options.output)
     given = _example(options) if options.file is None else _read(options)
-    source = options.file or "the built-in example"
+    source = title_of(options.file or "the built-in example")
     with naming(source):
         blocks = _renormalized(given, continuous) if options.renormalize else given
         _refuse_rounded(blocks, continuous, options.substochastic)
@@ -102,7 +102,9 @@ def _method(options: argparse.Namespace) -> Method | None:
 
 
 def _read(options: argparse.Namespace) -> Blocks:
-    return read_blocks(options.file, **pick(options, "variable layout separator decimal"))
+    return read_blocks(
+        source_of(options.file), **pick(options, "variable layout separator decimal sheet")
+    )
 
 
 def _example(options: argparse.Namespace) -> Blocks:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmc.cli.common import check_outputs, pick
+from jaxmc.cli.common import check_outputs, pick, source_of, title_of
 from jaxmc.cli.staff_report import as_csv, as_json, assumptions, draw, print_report
 from jaxmc.files.disk import write_bytes
 from jaxmc.files.forecast import Forecast, read_forecast
@@ -15,7 +15,8 @@ from jaxmc.files.logs.units import duration_in_seconds
 from jaxmc.planning.comparison import StaffingGoal, compare
 
 _READING = (
-    "start_column calls_column servers_column unit dayfirst timezone encoding separator decimal"
+    "start_column calls_column servers_column unit dayfirst timezone encoding separator decimal "
+    "sheet"
 )
 _EXAMPLE = "an invented day; pass a FILE to staff your own"
 _EXAMPLE_TIMES = {"service_time": "12min", "target": "20s"}
@@ -29,15 +30,21 @@ def run(options: argparse.Namespace) -> None:
     if options.file is None and reading:
         raise ValueError("the flags say how to read a forecast, but there is no FILE to read")
     check_outputs(options, "the schedule")
-    forecast = _example() if options.file is None else read_forecast(options.file, **reading)
+    forecast = (
+        _example() if options.file is None else read_forecast(source_of(options.file), **reading)
+    )
     comparison = compare(request, forecast)
 
-    facts = {"forecast": options.file or _EXAMPLE, **forecast.notes, **assumptions(comparison)}
+    facts = {
+        "forecast": title_of(options.file or _EXAMPLE),
+        **forecast.notes,
+        **assumptions(comparison),
+    }
     if options.output is not None:
         write_bytes(options.output, as_csv(comparison))
         facts["schedule saved to"] = options.output
     if options.plot is not None:
-        title = Path(options.file).name if options.file else "An invented day"
+        title = Path(title_of(options.file)).name if options.file else "An invented day"
         draw(comparison, title, options.plot)
         facts["plot saved to"] = options.plot
     if options.json:

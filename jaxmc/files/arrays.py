@@ -1,6 +1,5 @@
 """Arrays in NumPy and MATLAB files, and the writing of a solved matrix. Nothing is unpickled."""
 
-import contextlib
 import io
 import math
 import struct
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmc.files.choices import SUFFIXES
-from jaxmc.files.disk import PathLike, check_size, write_bytes
+from jaxmc.files.disk import PathLike, check_size, library_errors, write_bytes
 
 # In a MATLAB file of versions 5 to 7: the header's length, and the tag of a compressed variable.
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15
@@ -32,11 +31,11 @@ def is_matlab(data: bytes, suffix: str) -> bool:
 def numpy_variables(data: bytes) -> dict[str, Any] | None:
     """The arrays of a .npy or .npz file, or None if it is neither."""
     if data.startswith(np.lib.format.MAGIC_PREFIX):
-        with _reading("NumPy"):
+        with library_errors("NumPy"):
             return {"array": _read_npy(data)}
     if not data.startswith(b"PK"):
         return None
-    with _reading("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with library_errors("zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         check_size(sum(member.file_size for member in members))
         return {m.filename[:-4]: _read_npy(archive.read(m)) for m in members} or None
@@ -48,7 +47,7 @@ def matlab_variables(data: bytes) -> dict[str, Any]:
 
     if data.startswith(b"MATLAB 7.3"):
         raise ValueError("MATLAB's version 7.3 is not supported; save it with save(..., '-v7')")
-    with _reading("MATLAB"), warnings.catch_warnings(action="ignore"):
+    with library_errors("MATLAB"), warnings.catch_warnings(action="ignore"):
         _check_unpacked_size(data)
         loaded = scipy.io.loadmat(io.BytesIO(data))
     return dict(_unnest({k: v for k, v in loaded.items() if not k.startswith("__")}))
@@ -89,15 +88,6 @@ def _read_npy(data: bytes) -> Any:
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     check_size(math.prod(shape) * dtype.itemsize)
     return None if dtype.hasobject else np.load(io.BytesIO(data), allow_pickle=False)
-
-
-@contextlib.contextmanager
-def _reading(format_name: str) -> Iterator[None]:
-    """The libraries answer a damaged file with a dozen classes of exception."""
-    try:
-        yield
-    except Exception as error:
-        raise ValueError(f"cannot read this {format_name} file: {error}") from error
 
 
 def result_format(path: PathLike) -> str:

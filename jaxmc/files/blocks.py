@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from jaxmc.files.arrays import is_matlab, matlab_variables, numpy_variables
 from jaxmc.files.cells import CellKind, plain_numbers, quote
 from jaxmc.files.choices import Layout
-from jaxmc.files.disk import PathLike, decode, naming, read_bytes
+from jaxmc.files.disk import Source, decode, name_of, naming, read_bytes
 from jaxmc.files.table import extent, find_table
+from jaxmc.files.workbook import read_worksheet
 
 # Three times the entries of eleven blocks of order 1,000, which need about 4 GB to solve.
 MAX_ENTRIES = 2**25
@@ -26,14 +27,15 @@ _ROUGHLY = 0.01
 
 
 def read_blocks(
-    path: PathLike,
+    path: Source,
     *,
     variable: str | Sequence[str] | None = None,
     layout: Layout | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> NDArray[np.floating[Any]]:
-    """Read blocks from a .npy, .npz, MATLAB or delimited text file, with shape (N + 1, m, m).
+    """Read blocks from a .npy, .npz, MATLAB, .xlsx or text file, with shape (N + 1, m, m).
 
     The format is told from the content, which is never unpickled. Whatever is left as None is
     worked out from the file, and a `ValueError` names the option to pass if the file can be read
@@ -46,6 +48,7 @@ def read_blocks(
             "blocks-first" for (N + 1, m, m), or "blocks-last" for MATLAB's m x m x (N + 1).
         separator: One character. A space stands for any run of blanks.
         decimal: The decimal mark, "." or ",".
+        sheet: The name of a workbook's sheet. The default is the first that holds data.
 
     Example:
         >>> import pathlib, tempfile
@@ -56,15 +59,18 @@ def read_blocks(
         (3, 1, 1)
     """
     with naming(path):
-        data, suffix = read_bytes(path), Path(path).suffix.lower()
+        data, suffix = read_bytes(path), Path(name_of(path)).suffix.lower()
         from_matlab = is_matlab(data, suffix)
         variables = matlab_variables(data) if from_matlab else numpy_variables(data)
+        worksheet = read_worksheet(data, sheet, decimal=decimal)
         if variables is not None:
             value = _select(variables, variable)
         elif data.startswith(b"\x80"):
             raise ValueError("this is a pickle, and loading one can run code; use numpy.save")
         elif variable is not None:
-            raise ValueError("variable= applies to .npz and .mat files, but this is text")
+            raise ValueError("variable= applies to .npz and .mat files, but this is a table")
+        elif worksheet:
+            value = _read_text(worksheet.text, "\t", decimal)
         else:
             value = _read_text(decode(data), separator, decimal)
         if isinstance(value, list):

@@ -47,6 +47,8 @@ MOMENT = re.compile(
 MOMENT_CELL = re.compile(rf"{MOMENT.pattern}(?(clock)(?: (?P<year>\d{{4}})\]?)?)")
 # A date, and after it anything that begins like a time of day.
 DAY_AND_ANY_CLOCK = rf"(?:{WEEKDAY} )?(?:{_DAY}),? +(?:@ |at )?\d+:\S*"
+# What begins a cell such as rt=0.25.
+LABEL = r"[^\W\d][\w.-]{0,99}="
 MISSING = re.compile(r"(?i:[-+]?(?:nan|nat|inf|infinity)|n/?a|null|none|#n/a|#[\w/]+[!?])")
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -75,9 +77,9 @@ def kind_of(cell: str) -> CellKind:
     )
 
 
-def quote(cell: str) -> str:
+def quote(cell: str, *, most: int = 40) -> str:
     """A cell as it goes in a message: short, and with control characters spelled out."""
-    return repr(cell if len(cell) <= 40 else cell[:37] + "...")
+    return repr(cell if len(cell) <= most else cell[: most - 3] + "...")
 
 
 def unreadable(cell: str, wanted: str) -> ValueError:

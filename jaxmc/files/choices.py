@@ -4,6 +4,7 @@ from typing import Literal
 
 Layout = Literal["side-by-side", "stacked", "blocks-first", "blocks-last"]
 Meaning = Literal["timestamps", "intervals"]
+Stamps = Literal["start", "end"]
 Ties = Literal["keep", "merge", "spread"]
 Unit = Literal["ns", "us", "ms", "s", "min", "h", "d"]
 

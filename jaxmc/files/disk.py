@@ -22,6 +22,8 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 PathLike = str | os.PathLike[str]
+# A file by its name, or one that is open, as standard input is.
+Source = PathLike | IO[bytes]
 
 # Eleven blocks of order 1,000, as text with 17 digits, take about half of this.
 MAX_BYTES = 512 * 2**20
@@ -47,13 +49,32 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 
 
+def name_of(source: object) -> str:
+    """What a message calls a file, a stream or a data frame."""
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    name = getattr(source, "name", None) if isinstance(source, io.IOBase) else None
+    if name == "<stdin>":
+        return "standard input"
+    return name if isinstance(name, str) else f"the {type(source).__name__}"
+
+
 @contextlib.contextmanager
-def naming(path: PathLike) -> Iterator[None]:
+def naming(source: object) -> Iterator[None]:
     """Put the name of the file in front of any complaint about its content."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+        raise ValueError(f"{name_of(source)}: {error}") from None
+
+
+@contextlib.contextmanager
+def library_errors(format_name: str) -> Iterator[None]:
+    """The libraries answer a damaged file with a dozen classes of exception."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"cannot read this {format_name} file: {error}") from error
 
 
 def check_size(size: int) -> None:
@@ -62,11 +83,20 @@ def check_size(size: int) -> None:
         raise ValueError(f"the content is larger than the limit of {MAX_BYTES // 2**20} MiB")
 
 
-def read_bytes(path: PathLike) -> bytes:
+def check_length(count: int, most: int) -> None:
+    """Refuse a table of `count` lines or records if that is more than `most`."""
+    if count > most:
+        raise ValueError(f"there are more rows than the limit of {most:,}; read a part")
+
+
+def read_bytes(source: Source) -> bytes:
     """The content of a file, out of its compression or archive, whatever its name."""
-    with Path(path).expanduser().open("rb") as file:
-        check_size(os.fstat(file.fileno()).st_size)
-        data = file.read(MAX_BYTES + 1)
+    if isinstance(source, str | os.PathLike):
+        with Path(source).expanduser().open("rb") as file:
+            check_size(os.fstat(file.fileno()).st_size)
+            data = file.read(MAX_BYTES + 1)
+    else:
+        data = _read_stream(source)
     check_size(len(data))
     for _ in range(_MOST_WRAPPINGS):
         if (content := _unpack(data, MAX_BYTES + 1)) is None:
@@ -82,7 +112,10 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     guess between those can garble a column's name, but cannot change a number.
     """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook, or a zip file that holds no text; save it as CSV")
+        raise ValueError(
+            "this is a workbook that is locked or not .xlsx, or a zip file that holds no text; "
+            "save it as .xlsx or CSV"
+        )
     encoding = encoding or _marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
@@ -120,6 +153,16 @@ def write_bytes(path: PathLike, data: bytes) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _read_stream(stream: IO[Any]) -> bytes:
+    """To the end, or to just past the limit. A pipe may give less than is asked for."""
+    if not hasattr(stream, "read"):
+        raise ValueError("expected the path of a file, or an open file")
+    content = io.BytesIO()
+    while content.tell() <= MAX_BYTES and (part := stream.read(2**20)):
+        content.write(part.encode(errors="surrogateescape") if isinstance(part, str) else part)
+    return content.getvalue()
 
 
 def _decode_legacy(data: bytes) -> str:

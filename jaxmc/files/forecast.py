@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmc.files.cells import WEEKDAY, CellKind, kind_of, quote
-from jaxmc.files.disk import PathLike, naming
+from jaxmc.files.disk import Source, naming
 from jaxmc.files.log import Floats
 from jaxmc.files.logs import days
 from jaxmc.files.logs.columns import list_columns, look_up, words_of
@@ -67,7 +67,7 @@ class _ForecastColumns(NamedTuple):
 
 
 def read_forecast(
-    path: PathLike,
+    path: Source,
     *,
     interval: float | None = None,
     start_column: Column | None = None,
@@ -81,7 +81,7 @@ def read_forecast(
     """
     options, report = LogOptions(path=path, max_lines=MAX_LINES, **reading), ReadingReport()
     with naming(path):
-        sheet = days.with_compact_dates(open_sheet(options))
+        sheet = days.with_true_dates(open_sheet(options))
         roles = _find_columns(sheet, start_column, calls_column, servers_column)
         found = sheet.read(list(range(len(sheet.kinds))), report)
         starts = [

@@ -1,7 +1,7 @@
 """The record of a log: its arrivals, their service times and classes, and how they were read."""
 
 import dataclasses
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,25 @@ from numpy.typing import NDArray
 from jaxmc.files.choices import Unit
 
 Floats = NDArray[np.float64]
+
+# The servers that one job may take. Their sums stay exact in 64 bits.
+MAX_SIZE = 10**9
+
+
+class Doubt(NamedTuple):
+    """A `sign` that a log was misread, and the `cure`. Under the `premise`, it is the `other`."""
+
+    sign: str
+    cure: str
+    other: "Log | None" = None
+    premise: str = ""
+
+
+class Review(NamedTuple):
+    """What `read_log` leaves for `plan`: its doubts, and options that may give service times."""
+
+    doubts: tuple[Doubt, ...]
+    likely_service: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,6 +39,7 @@ class Log:
             from the start of observation if that is known.
         service_times: How long each was served, in the unit of `times`, or None.
         classes: The class of each, as text, or None.
+        sizes: The number of servers that each takes at once, or None for one each.
         intervals: The n - 1 times between arrivals. Where the start of observation is known, the
             time until the first arrival comes before them.
         clock: The local date and time of each arrival, or None if the log does not tell.
@@ -37,16 +57,18 @@ class Log:
     service_times: Floats | None = None
     classes: NDArray[np.object_] | None = None
     _: dataclasses.KW_ONLY
+    sizes: NDArray[np.int64] | None = None
     intervals: Floats = cast(Any, None)  # noqa: RUF009
     clock: NDArray[np.datetime64] | None = None
     tick: float = 0.0
     unit: Unit | None = None
     left_out: dict[str, int] = dataclasses.field(default_factory=dict)
     notes: dict[str, str] = dataclasses.field(default_factory=dict)
+    _review: Review | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         dtypes = {"times": float, "service_times": float, "classes": object, "clock": "M8[ns]"}
-        for name, dtype in dtypes.items():
+        for name, dtype in (dtypes | {"sizes": float}).items():
             if (given := getattr(self, name)) is None:
                 continue
             if dtype is float and np.asarray(given).dtype.kind in "mM":
@@ -62,6 +84,10 @@ class Log:
         service = self.service_times
         if service is not None and not (np.isfinite(service) & (service >= 0)).all():
             raise ValueError("service_times must be finite and not negative; leave such rows out")
+        if (sizes := self.sizes) is not None:
+            if not ((sizes >= 1) & (sizes <= MAX_SIZE) & (sizes == sizes.round())).all():
+                raise ValueError(f"sizes must be whole numbers from 1 to {MAX_SIZE:,}")
+            object.__setattr__(self, "sizes", sizes.astype(np.int64))
         intervals = np.diff(self.times) if self.intervals is None else self.intervals
         object.__setattr__(self, "intervals", np.asarray(intervals, float))
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from jaxmc.files.cells import (
     DAY_AND_ANY_CLOCK,
+    LABEL,
     MISSING,
     MOMENT,
     WEEKDAY,
@@ -21,9 +22,10 @@ from jaxmc.files.cells import (
 _LINE = re.compile(r".*\n|.+")
 # A date must not be split from a time that is malformed: alone, it would be read as midnight.
 _WHOLE_MOMENT = rf"(?:{MOMENT.pattern})(?!\S)(?(clock)|(?!,? +(?:@ |at )?\d+:))"
-# Between spaces, a date and its time are one cell, and so is quoted text.
+# Between spaces, a date and its time are one cell, and so is quoted text with any label.
 _WORD = re.compile(
     r'"(?P<quoted>(?:[^"\\]|\\.)*+|[^"]*)"(?!\S)'
+    rf'|{LABEL}"(?:[^"\\]|\\.)*+"(?!\S)'
     rf"|{WEEKDAY} {YEARLESS_DAY} [\d:.]+(?: [A-Z]{{3,4}})? (?:19|20)\d\d(?!\S)"
     rf"|(?!(?:{WEEKDAY} )?{YEARLESS_DAY})(?:{_WHOLE_MOMENT}|{DAY_AND_ANY_CLOCK})|[^ \t\n]+"
 )

@@ -153,7 +153,8 @@ def _draw_counts(ax: Axes, plan: Plan) -> None:
     servers = [count.servers for count in plan.neighbours]
     replayed = [count.waits.quantile for count in plan.neighbours]
     ax.plot(servers, replayed, "o-", label="replayed", clip_on=False)
-    ax.plot(servers, [count.erlang_c for count in plan.neighbours], "s--", label="Erlang C")
+    if not np.isnan(erlang := [count.erlang_c for count in plan.neighbours]).all():
+        ax.plot(servers, erlang, "s--", label="Erlang C")
     low, high = np.array([count.interval for count in plan.neighbours]).T
     ax.fill_between(servers, low, high, alpha=0.2, label="95% interval")
     ax.plot(plan.servers, plan.waits.quantile, "o", markersize=13, color="C0", fillstyle="none")

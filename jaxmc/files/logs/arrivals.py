@@ -21,7 +21,10 @@ from jaxmc.files.logs.units import (
     ExactNumbers,
     epoch_unit,
     exactly,
+    read_durations,
     read_numbers,
+    rounded,
+    sampled_durations,
     stated_unit,
 )
 
@@ -32,6 +35,7 @@ _SERIAL_DECIMALS = 3
 
 # A gap this many times as long as all the others together is more likely a stray row than a lull.
 _STRAY_GAP = 100
+_CENTURY = 100 * 366 * 86400
 # A coarse clock may wander by this share of its tick.
 _JITTER = 0.01
 
@@ -45,6 +49,7 @@ class ArrivalColumn:
         unit: Their unit, if it is known.
         clock: The local time of each, in nanoseconds since 1970, if it is known.
         start: When observation began, as a count of `exact`, if it is known.
+        tick: The resolution of the clock, where these are ends less durations, and so hide it.
     """
 
     cells: Cells
@@ -53,6 +58,40 @@ class ArrivalColumn:
     unit: Unit | None
     clock: Integers | None = None
     start: Decimal | None = None
+    tick: float | None = None
+
+    def __getitem__(self, rows: Mask | Integers) -> Self:
+        """Some rows, in their order. One that is left out passes its interval on to the next."""
+        rows, counts = np.arange(len(self.cells))[rows], self.exact.counts
+        if self.meaning == "intervals":
+            counts = np.add.reduceat(counts[: rows[-1] + 1], np.append(0, rows[:-1] + 1))
+        else:
+            counts = counts[rows]
+        return dataclasses.replace(
+            self,
+            cells=self.cells[rows],
+            exact=self.exact._replace(counts=counts),
+            clock=None if self.clock is None else self.clock[rows],
+        )
+
+    def less(self, durations: Floats) -> Self:
+        """The arrivals, if these are the ends of requests that took so long, in the same unit."""
+        if self.meaning == "intervals":
+            raise ValueError("stamps='end' applies to timestamps, but these are intervals")
+        first = self.exact.counts.min()
+        ends, taken = rounded(self.exact.floats(self.exact.counts - first), durations)
+        exact, start, clock = ends._replace(counts=ends.counts - taken.counts), None, self.clock
+        if self.start is not None:
+            ratio = self.exact.step / exact.step
+            start = (self.start - Decimal(str(first))) * ratio.numerator / ratio.denominator
+            self.cells.refuse(exact.counts < start, "ends a request that arrived before start=")
+        if clock is not None:
+            self.cells.refuse(
+                durations > _CENTURY, "ends a request that took over a century; check service_unit="
+            )
+            clock = clock - np.rint(durations * SECOND).astype(np.int64)
+        tick = _tick(self.exact, np.diff(np.sort(self.exact.counts)))
+        return dataclasses.replace(self, exact=exact, clock=clock, start=start, tick=tick)
 
     def in_seconds(self, unit: Unit) -> Self:
         """The same arrivals in seconds, if they are now in `unit`."""
@@ -68,10 +107,10 @@ def read_arrivals(
     report: ReadingReport,
 ) -> ArrivalColumn:
     """Read the cells of column `j`. `calendars` are columns that may tell their days."""
-    if sheet.kinds[j] is CellKind.TEXT:
+    if sheet.kinds[j] is CellKind.TEXT and sampled_durations(sheet, j) is None:
         i = next((i for i, cell in enumerate(cells.text) if kind_of(cell) is CellKind.TEXT), 0)
         raise cells.unreadable(i, "a number, or a date like 2024-01-31 10:00:00")
-    read = _from_numbers if sheet.kinds[j] is CellKind.NUMBER else _from_moments
+    read = _from_numbers if sheet.kinds[j] in (CellKind.NUMBER, CellKind.TEXT) else _from_moments
     arrivals = read(sheet, j, cells, calendars, options, report)
     if options.start is not None and arrivals.meaning == "intervals":
         raise ValueError("start= applies to timestamps, but these are intervals")
@@ -86,10 +125,17 @@ def _from_numbers(
     options: LogOptions,
     report: ReadingReport,
 ) -> ArrivalColumn:
-    values, plain = read_numbers(cells, sheet, options.decimal)
-    exact = exactly(values, plain)
-    meaning = options.kind or infer_meaning(exact, sheet.names[j])
+    """Numbers, or durations such as 1.5s."""
     stated = options.unit or stated_unit(sheet, j)
+    if sheet.kinds[j] is CellKind.NUMBER:
+        values, plain = read_numbers(cells, sheet, options.decimal)
+        exact = exactly(values, plain)
+    elif options.unit in (None, "s"):
+        values, stated = read_durations(cells, None), "s"
+        (exact,) = rounded(values)
+    else:
+        raise ValueError("unit= applies to bare numbers, but these have units of their own")
+    meaning = options.kind or infer_meaning(exact, sheet.names[j])
     unit = stated or (epoch_unit(values) if meaning == "timestamps" else None)
     reason = "given" if options.unit else "the file says" if stated else "Unix times of that size"
     report.notes["unit"] = f"arrivals in {unit}, as {reason}" if unit else "the file's own"
@@ -177,12 +223,14 @@ def put_in_order(
     """Sort the rows that are kept, take their differences, and settle the ties."""
     exact, rows = arrivals.exact, np.flatnonzero(is_kept)
     if arrivals.meaning == "intervals":
-        # A row that is left out passes its interval on to the next.
-        steps = np.add.reduceat(exact.counts[: rows[-1] + 1], np.append(0, rows[:-1] + 1))
+        steps = arrivals[rows].exact.counts
         gaps = exact.floats(steps)
         times = np.cumsum(gaps)
     else:
-        rows = rows[_order(exact.counts[rows], arrivals.cells[rows], report)]
+        if arrivals.tick is None:
+            rows = rows[_order(exact.counts[rows], arrivals.cells[rows], report)]
+        else:  # Requests end in another order than they came, which is worth no warning.
+            rows = rows[np.argsort(exact.counts[rows], kind="stable")]
         counts = exact.counts[rows]
         steps = np.diff(counts)
         gaps, times = exact.floats(steps), exact.floats(counts - counts[0])
@@ -190,7 +238,7 @@ def put_in_order(
         if arrivals.start is not None:
             first = exact.floats(Decimal(str(counts[0])) - arrivals.start)
             gaps, times = np.append(first, gaps), times + first
-    tick, tied = _tick(exact, steps), np.count_nonzero(gaps == 0)
+    tick, tied = arrivals.tick or _tick(exact, steps), np.count_nonzero(gaps == 0)
     if tied:
         done = {"keep": "kept", "merge": "merged", "spread": "spread over one tick"}[ties]
         report.notes["ties"] = f"{tied:,} intervals of 0, {done}; the clock ticks every {tick:g}"

@@ -1,5 +1,6 @@
-"""Which column of a sheet holds the arrivals, and whether as timestamps or as intervals."""
+"""What the headings and first cells of columns show of the arrivals and the service times."""
 
+import collections
 import re
 import unicodedata
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from jaxmc.files.cells import CellKind, plain_numbers, quote
 from jaxmc.files.choices import Meaning
 from jaxmc.files.logs.sheet import Column, Sheet
-from jaxmc.files.logs.units import ExactNumbers
+from jaxmc.files.logs.units import ExactNumbers, epoch_unit, sampled_durations, stated_unit
 from jaxmc.files.table import UNIT
 
 _INTERVAL_WORDS = {"interval", "interarrival", "inter", "iat", "gap", "delta", "dt", "between"}
@@ -19,9 +20,19 @@ _TIME_WORDS = {*_ARRIVAL_WORDS, "time", "t", "date", "zeit", "temp", "tiempo", "
 # Of several instants in the life of a request, these name the first, and the next set the others.
 _FIRST_WORDS = {"submit", "submitted", "submission", "create", "created", "creation", "received"}
 _FIRST_WORDS |= {"enqueue", "enqueued", "queued"}
-_LATER_WORDS = {"start", "started", "begin", "end", "ended", "finish", "finished"}
+_START_WORDS = {"start", "started", "begin"}
+_END_WORDS = {"end", "ended", "finish", "finished", "complete", "completed", "completion"}
+_END_WORDS |= {"stop", "stopped", "done", "closed", "departure", "departed"}
+_LATER_WORDS = _START_WORDS | _END_WORDS
 _FILLER_WORDS = {"request", "packet", "event", "frame", "at", "in", "of", "relative"}
 _COUNTER_WORDS = {"id", "index", "no", "nr", "number", "seq", "sequence", "row", "count", "total"}
+# Parts of the headings of service times, and of those of other amounts that may seem to be such.
+_SERVICE = re.compile(
+    r"durat|elapsed|latenc|took|taken|service|talk|handl|exec|respon|dauer|time$|^u?rt$|^aht$|^run$"
+)
+_NOT_SERVICE = re.compile(r"wait|queue|limit|timeout|size|byte|length|code|status|cpu|date")
+# Midnight and the epoch, as a time that was never set is written.
+_PLACEHOLDER = re.compile(r"(?:.*[ T])?0?0:00:00[.0]*(?:Z|\+00:?00)?|1970-01-01.*")
 
 # Timestamps out of order score near 1 in `_orderliness`, and independent intervals near 0.
 _ORDERED, _UNORDERED = 0.95, 0.6
@@ -35,6 +46,10 @@ def choose_column(sheet: Sheet, meaning: Meaning | None, taken: list[int], start
     Those that are `taken` hold something else, and the `start` of service is the last resort.
     """
     free = [j for j in range(len(sheet.kinds)) if j not in taken + start]
+    if any(_is_dated(sheet, j) for j in free):  # Beside that, time=0.25 is a duration.
+        unsure = [j for j in free if j in sheet.labels or sheet.names[j].endswith("request_time")]
+        numeric = [j for j in unsure if sheet.kinds[j] is CellKind.NUMBER]
+        free = [j for j in free if j not in numeric or _is_dated(sheet, j)]
     filled = [j for j in free if any(sheet.examples(j))]
     has_index = not sheet.names[0] and all(sheet.names[1:])
     if has_index and len(filled) > 1 and filled[0] == 0 and _is_counter(sheet, 0):
@@ -65,15 +80,86 @@ def choose_column(sheet: Sheet, meaning: Meaning | None, taken: list[int], start
             return start[0]
         rising = (j for j in numbers if _is_rising(sheet, j))
         candidates = likely or first or clocks or [*rising, *days]
+        candidates = candidates or [j for j in numbers if names_an_end(sheet, j)]
+        candidates = candidates or [j for j in free if _is_rising_duration(sheet, j)]
     timestamps = [j for j in candidates if j not in gaps]
     for preferred in (timestamps, arrivals, named, moments + clocks, first):
         candidates = [j for j in candidates if j in preferred] or candidates
     if len(candidates) != 1:
+        sound = [j for j in candidates if not has_placeholders(sheet, j)]
         raise ValueError(
             f"cannot tell which column holds the arrivals; pass column= with one of: "
-            f"{list_columns(sheet, candidates or filled or taken)}"
+            f"{list_columns(sheet, sound or candidates or filled or taken)}"
         )
     return candidates[0]
+
+
+def has_placeholders(sheet: Sheet, j: int) -> bool:
+    """Whether midnight or the epoch is by far the most usual among the first times of a column."""
+    (usual, count), *rest = collections.Counter(sheet.examples(j)).most_common(2)
+    return bool(_PLACEHOLDER.fullmatch(usual)) and all(count > 2 * other for _, other in rest)
+
+
+def names_an_arrival(name: str) -> bool:
+    """Whether a heading says that its time is the first in the life of a request."""
+    return bool(_event_words(name) & (_FIRST_WORDS | _ARRIVAL_WORDS))
+
+
+def names_a_start(name: str) -> bool:
+    """Whether a heading is that of the start of service, and says nothing else."""
+    return bool(words := _event_words(name) - {"job"}) and words <= _START_WORDS
+
+
+def names_an_end(sheet: Sheet, j: int) -> bool:
+    """Whether a column's heading says that it is stamped at the end, as nginx's "msec" is."""
+    if letters_of(sheet.names[j].rpartition(".")[2]) == "msec":
+        return sheet.kinds[j] is CellKind.NUMBER and epoch_unit(_sampled(sheet, j)) == "s"
+    words = _event_words(sheet.names[j])
+    others = _FIRST_WORDS | _ARRIVAL_WORDS | _START_WORDS | _INTERVAL_WORDS | {"front", "back"}
+    return bool(words & _END_WORDS) and not words & others
+
+
+def _event_words(name: str) -> set[str]:
+    """The words of a heading apart from those for time, which may be joined on, as in ENDTIME."""
+    words = {re.sub(r"(?:date)?(?:time)?(?:stamp)?$", "", word) for word in words_of(name)}
+    return words - {"", "t", "utc", *_INSTANT_WORDS, *_FILLER_WORDS}
+
+
+def likely_service_options(sheet: Sheet, taken: list[int]) -> str:
+    """The options that are likely to give the service times, as in "service_column='took'"."""
+    free = [j for j in range(len(sheet.kinds)) if j not in taken]
+    is_time = [names_a_start(n) or names_an_end(sheet, j) for j, n in enumerate(sheet.names)]
+    usable = [
+        j
+        for j in free
+        if not (is_time[j] or _NOT_SERVICE.search(letters_of(sheet.names[j])))
+        and _may_hold_durations(sheet, j)
+    ]
+    named = [
+        j for j in usable if _SERVICE.search(letters_of(sheet.names[j])) or stated_unit(sheet, j)
+    ]
+    fine = [j for j in usable if not all(cell.isdigit() or not cell for cell in sheet.examples(j))]
+    options = [
+        f"service_column={sheet.label(j)}"
+        + ("" if sheet.names[j] else f" (as in {quote(sheet.sample[0][j])})")
+        for j in (named or fine or usable[::-1])[:6]
+    ]
+    if ends := [j for j in free if names_an_end(sheet, j) and sheet.kinds[j] is not CellKind.TEXT]:
+        starts = [j for j, name in enumerate(sheet.names) if names_a_start(name)]
+        start = f"start_column={sheet.label(starts[0])} with " if starts else ""
+        options.append(f"{start}end_column={sheet.label(ends[0])}")
+    return " or ".join(options)
+
+
+def _may_hold_durations(sheet: Sheet, j: int) -> bool:
+    """Whether the first cells are durations, or numbers other than counters, stamps and codes."""
+    if sheet.kinds[j] is CellKind.CLOCK:
+        return bool(_SERVICE.search(letters_of(sheet.names[j])))
+    if sheet.kinds[j] is not CellKind.NUMBER:
+        return sampled_durations(sheet, j) is not None
+    values = _sampled(sheet, j)
+    is_http_status = not sheet.names[j] and (values == 200).mean() > 0.5
+    return not (_is_counter(sheet, j) or epoch_unit(values) or is_http_status)
 
 
 def infer_meaning(exact: ExactNumbers, name: str, *, may_be_days: bool = False) -> Meaning:
@@ -109,7 +195,7 @@ def look_up(sheet: Sheet, column: Column) -> int:
     everything = list(range(len(sheet.kinds)))
     found = [j for j in everything if column in (j, j - len(everything))]
     if isinstance(column, str):
-        for spell in (str, _fold, _letters):
+        for spell in (str, _fold, letters_of):
             found = found or [j for j in everything if spell(sheet.names[j]) == spell(column)]
         found = found or [j for j in everything if sheet.names[j].endswith(f".{column}")]
     if len(found) != 1:
@@ -126,7 +212,7 @@ def list_columns(sheet: Sheet, columns: list[int]) -> str:
     return ", ".join(listed + ["..."] * (len(columns) > 24))
 
 
-def _letters(name: str) -> str:
+def letters_of(name: str) -> str:
     return re.sub(r"[\W_]", "", _fold(name)) or name
 
 
@@ -165,6 +251,13 @@ def _sampled(sheet: Sheet, j: int) -> NDArray[np.float64]:
     return np.zeros(len(cells))
 
 
+def _is_dated(sheet: Sheet, j: int) -> bool:
+    """Whether a column holds dates with times, or Unix times."""
+    if sheet.kinds[j] is CellKind.NUMBER:
+        return epoch_unit(_sampled(sheet, j)) is not None
+    return sheet.kinds[j] is CellKind.DAY_AND_CLOCK
+
+
 def _is_counter(sheet: Sheet, j: int) -> bool:
     if words_of(sheet.names[j]) & _COUNTER_WORDS:
         return True
@@ -173,6 +266,11 @@ def _is_counter(sheet: Sheet, j: int) -> bool:
 
 def _is_rising(sheet: Sheet, j: int) -> bool:
     return not _is_counter(sheet, j) and _orderliness(_sampled(sheet, j)) >= _ORDERED
+
+
+def _is_rising_duration(sheet: Sheet, j: int) -> bool:
+    seconds = sampled_durations(sheet, j)
+    return seconds is not None and _orderliness(seconds) >= _ORDERED
 
 
 def _orderliness(values: NDArray[np.float64]) -> float:

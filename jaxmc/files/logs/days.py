@@ -17,6 +17,7 @@ _DATE_WORDS = {"date", "day", "weekday", "dow", "datum", "fecha", "jour", "yymmd
 _MM, _DD, _YYYY = r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"(?:19|20)\d\d"
 _YEAR_FIRST = re.compile(rf"({_YYYY}|\d\d)({_MM})({_DD})")
 _YEAR_LAST = re.compile(rf"({_DD})({_DD})({_YYYY}|\d\d)")
+_NO_END = re.compile(r"^(?:\d\d[-/.]\d\d[-/.])?9999\b")
 _LIKE_A_CLOCK = re.compile(r"\d\d?(?:[:h]\d\d|\.\d\d\.\d\d$)")
 # Numbers up to this may be seconds since midnight, or times like 235959.
 _LATEST_NUMBER = 240_000
@@ -28,8 +29,8 @@ _DISORDERLY = 0.25
 _NEXT_ROWS = 10
 
 
-def with_compact_dates(sheet: Sheet) -> Sheet:
-    """Mark as dates the columns of numbers like 990308 and 20240131."""
+def with_true_dates(sheet: Sheet) -> Sheet:
+    """Mark as dates the columns of numbers like 990308, and as text those of the year 9999."""
     clocks, kinds = sheet.columns_of(CellKind.CLOCK), list(sheet.kinds)
     for j in sheet.columns_of(CellKind.NUMBER):
         cells = [cell.removesuffix(".0") for cell in sheet.examples(j)]
@@ -43,6 +44,9 @@ def with_compact_dates(sheet: Sheet) -> Sheet:
             # Unlike identifiers, dates repeat.
             is_date = clocks and is_year_first and (is_long or 2 * len(set(cells)) <= len(cells))
         kinds[j] = CellKind.DAY if is_date else CellKind.NUMBER
+    for j in sheet.columns_of(CellKind.DAY) + sheet.columns_of(CellKind.DAY_AND_CLOCK):
+        if 2 * sum(bool(_NO_END.search(cell)) for cell in sheet.examples(j)) >= len(sheet.sample):
+            kinds[j] = CellKind.TEXT
     return dataclasses.replace(sheet, kinds=kinds)
 
 
@@ -121,8 +125,13 @@ def check_one_day(clocks: NDArray[np.int64], cells: Cells, calendars: list[Cells
             "begins another day, but is not a date; write the dates like 2024-01-31",
         )
     if (restarts := _restarts(clocks)).any():
+        if clocks[i := restarts.argmax()] == 0:
+            fault = (
+                "begins another day, or stands for no time; add the dates, or pass another column="
+            )
+            raise cells.complaint(i, fault)
         raise ValueError(
-            f"{cells.place(restarts.argmax())}: the times pass midnight, or begin another day; add "
+            f"{cells.place(i)}: the times pass midnight, or begin another day; add "
             "their dates, sort the rows if they are of one day, or pass kind='intervals'"
         )
 

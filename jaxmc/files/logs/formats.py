@@ -1,35 +1,32 @@
-"""Open a log in any format as a `Sheet`: delimited text, JSON, Parquet, or a scheduler's accounts.
+"""Open a log in any format as a `Sheet`. Tables of text are read here, and others in `records`.
 
 The format is told from the content. pandas splits a regular table, and any other goes row by row.
 """
 
-import collections
 import contextlib
 import dataclasses
 import functools
 import io
 import itertools
-import json
 import re
 import zoneinfo
-from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmc.files.cells import CellKind, kind_of
-from jaxmc.files.disk import check_size, decode, read_bytes
-from jaxmc.files.logs.sheet import Cells, LogOptions, Mask, ReadingReport, Sheet, Texts
+from jaxmc.files.cells import LABEL, CellKind, kind_of, quote
+from jaxmc.files.disk import check_length, decode, name_of, read_bytes
+from jaxmc.files.logs import records
+from jaxmc.files.logs.sheet import Cells, LogOptions, ReadingReport, Sheet, usual_kind
 from jaxmc.files.table import (
     COMMENT,
-    SAMPLE_ROWS,
     TextRow,
     TextTable,
     extent,
     find_table,
     split_rows,
 )
+from jaxmc.files.workbook import read_worksheet
 
 SWF = "Standard Workload Format"
 SWF_FIELDS = (
@@ -37,13 +34,11 @@ SWF_FIELDS = (
     *("requested_processors", "requested_time", "requested_memory", "status", "user", "group"),
     *("executable", "queue", "partition", "preceding_job", "think"),
 )
-# A job that was preempted has a row for the whole, and a row with such a status for each part.
-_SWF_PARTS = ["2", "3", "4"]
-_SWF_START = re.compile(r"(?:\s|(?:;|```).*)*+(?:[-\d.eE+]+[ \t]+){17}[-\d.eE+]+[ \t]*(?:\n|$)")
+_SWF_START = re.compile(
+    r"(?:\s|(?:;|```).*)*+(?:[-\d.eE+]+[ \t]+){17}[-\d.eE+]+(?:[ \t][^;\n]*)?(?:\n|$)"
+)
 # A line that keeps its time in a pair. Any bare number in it is part of a message.
 _PAIRS = re.compile(r'(?i)(?=\w+=)(?:.* )?(?:(?:ts?|time(?:stamp)?)="?\d|\w+="?\d{4}-\d\d-)')
-# The steps that Slurm adds to a job by itself.
-_OWN_STEPS = ("batch", "extern", "interactive")
 
 # A lone row of fewer numbers than this is one record, not a whole trace.
 _SHORTEST_ROW = 10
@@ -52,72 +47,87 @@ _COMMENT_LINE = re.compile(rf"(?m)\n(?!\d)[ \t]*(?:{COMMENT})")
 # As sacct and SQL clients print below their headings.
 _RULE = re.compile(r"(?m)^ *-{3,}(?: +-+)+ *$")
 
-_COMMENTS = r"\s|(?:#|//|```).*"
-_JSON_START = re.compile(rf'(?:{_COMMENTS})*+(?:\{{\s*["}}]|\[\s*(?:\{{|[-\d.eE+]+\s*,))')
-# Passing over brackets and commas makes an array of records read like one record a line.
-_BETWEEN_RECORDS = re.compile(rf"(?:[\[\],]|{_COMMENTS})*+")
-# Numbers stay text, so that no digit of a timestamp is lost, as it is by pandas.read_json.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
-
 
 def open_sheet(options: LogOptions) -> Sheet:
     """The columns of a log in any format."""
+    return _without_labels(_open(options))
+
+
+def _open(options: LogOptions) -> Sheet:
+    if isinstance(options.path, pd.DataFrame | pd.Series):
+        return records.frame_sheet(options.path, options.max_lines)
     data = read_bytes(options.path)
+    if book := read_worksheet(
+        data, options.sheet, decimal=options.decimal, max_rows=options.max_lines
+    ):
+        sheet = _text_sheet(book.text, "\t", options.decimal)
+        return dataclasses.replace(sheet, format=f"a workbook, from its sheet {quote(book.name)}")
     if data.startswith(b"PAR1\x15"):
-        return _parquet_sheet(data, options)
+        return records.parquet_sheet(data, options.max_lines)
     text = decode(data, options.encoding)
     del data
-    options.check_length(text.count("\n"))
-    if _JSON_START.match(text):
-        return _json_sheet(text, options)
+    check_length(text.count("\n"), options.max_lines)
+    if records.JSON_START.match(text):
+        return records.json_sheet(text, options.max_lines)
     if (start := _SWF_START.match(text)) and (
-        ";" in start[0] or ".swf" in str(options.path).lower()
+        ";" in start[0] or ".swf" in name_of(options.path).lower()
     ):
         return _swf_sheet(text, header=start[0])
-    sheet = _text_sheet(text, options.separator, options.decimal)
+    try:
+        sheet = _text_sheet(text, options.separator, options.decimal)
+    except ValueError:
+        if not records.PAIRS_START.match(text):
+            raise
+        return records.pair_sheet(text, options.max_lines)
     if _PAIRS.match(" ".join(sheet.sample[0])):
-        raise ValueError("these are lines of key=value; save them as CSV or JSON Lines")
+        return records.pair_sheet(text, options.max_lines)
     if not any(sheet.names) and re.search(r"(?m)^ *[\d_+]+\.(batch|extern)\b", text[:100_000]):
         return dataclasses.replace(sheet, names=["JobID", *sheet.names[1:]])
     return sheet
 
 
-def read_requests(sheet: Sheet, columns: list[int], report: ReadingReport) -> dict[int, Cells]:
-    """Read columns, without the rows that only describe a part of another row's job."""
-    names = [re.sub(r"[\W_]", "", name).lower() for name in sheet.names]
-    telling = ["status"] if sheet.format == SWF else ["jobid", "jobidraw"]
-    if "submit" in names:
-        telling.append("jobname")
-    name = next((name for name in telling if name in names), None)
-    if name is None:
-        return sheet.read(columns, report)
-    found = sheet.read(list(dict.fromkeys([*columns, names.index(name)])), report)
-    cells = found[names.index(name)]
-    if name == "status":
-        is_part = np.isin(cells.text, _SWF_PARTS)
-    elif name == "jobname":
-        is_part = np.isin(cells.text, _OWN_STEPS[:2])
-        if is_part.any():
-            advice = "the steps of srun count as jobs; add JobID, or export with sacct -X"
-            report.warn("steps", f"without a column JobID, {advice}")
-    else:
-        is_part = _is_step(cells)
-    report.left_out["steps or parts of a job"] += int(is_part.sum())
-    return {j: found[j][~is_part] for j in columns}
+def _without_labels(sheet: Sheet) -> Sheet:
+    """Take the label off columns such as rt=0.25. It is the heading of one that has none."""
+    labels = {j: label for j in sheet.columns_of(CellKind.TEXT) if (label := _label_of(sheet, j))}
+    if not labels:
+        return sheet
+
+    def bare(j: int, cell: str) -> str:
+        if j not in labels or not cell.startswith(labels[j]):
+            return cell
+        return cell.removeprefix(labels[j]).removeprefix('"').removesuffix('"')
+
+    def read(columns: list[int], report: ReadingReport) -> dict[int, Cells]:
+        found = sheet.read(columns, report)
+        for j in labels.keys() & columns:
+            found[j] = found[j].with_text(found[j].map(functools.partial(bare, j)))
+        return found
+
+    sample = [[*itertools.starmap(bare, enumerate(row))] for row in sheet.sample]
+    kinds = {j: usual_kind(row[j] for row in sample if row[j] != "-") for j in labels}
+    return dataclasses.replace(
+        sheet,
+        names=[name or labels.get(j, "")[:-1] for j, name in enumerate(sheet.names)],
+        kinds=[kinds.get(j, kind) for j, kind in enumerate(sheet.kinds)],
+        sample=sample,
+        read=read,
+        labels=labels,
+    )
 
 
-def _is_step(ids: Cells) -> Mask:
-    """700.batch is a step. So is 700.0, if there is a job 700: it may be a number otherwise."""
-    if "." not in "".join(ids.text):
-        return np.zeros(len(ids), bool)
-    jobs, _, steps = pd.Series(ids.text).str.partition(".").T.to_numpy(object)
-    is_own, is_whole = np.isin(steps, _OWN_STEPS), steps == ""
-    has_job = pd.Series(jobs).isin(jobs[is_own | is_whole]).to_numpy()
-    return is_own | (has_job & ~is_whole & is_whole.any())
+def _label_of(sheet: Sheet, j: int) -> str | None:
+    """What all cells of a column begin with. Under a heading, text such as q=tea stays whole."""
+    cells = [cell for cell in sheet.examples(j) if cell not in ("", "-")]
+    if not (cells and (label := re.match(LABEL, cells[0]))):
+        return None
+    has_values = any(re.match(rf'{LABEL}"?[.\d]', cell) for cell in cells)
+    is_shared = all(cell.startswith(label[0]) for cell in cells)
+    return label[0] if is_shared and (has_values or not sheet.names[j]) else None
 
 
 def _swf_sheet(text: str, header: str) -> Sheet:
-    sheet = _text_sheet(re.sub(r"(?m)^[ \t]*;.*", "", text), " ", ".")
+    """Columns after those of the standard have no names, and a row may lack them."""
+    sheet = _text_sheet(re.sub(r"(?m)^[ \t]*;.*", "", text), " ", ".", fixed=len(SWF_FIELDS))
     origin = None
     if start := re.search(r"UnixStartTime:\s*(\d{1,10})\b", header):
         origin = pd.Timestamp(int(start[1]), unit="s", tz="UTC")
@@ -125,11 +135,15 @@ def _swf_sheet(text: str, header: str) -> Sheet:
             with contextlib.suppress(KeyError, ValueError, OSError):
                 origin = origin.tz_convert(zoneinfo.ZoneInfo(zone[1]))
     units = {SWF_FIELDS.index(name): "s" for name in ("submit", "wait", "run", "cpu")}
-    return dataclasses.replace(sheet, format=SWF, names=[*SWF_FIELDS], units=units, origin=origin)
+    names = _padded([*SWF_FIELDS], len(sheet.kinds))
+    return dataclasses.replace(sheet, format=SWF, names=names, units=units, origin=origin)
 
 
-def _text_sheet(text: str, separator: str | None, decimal: str | None) -> Sheet:
-    """A table of two rows or more. A lone long row, as MATLAB saves a vector, is stood on end."""
+def _text_sheet(text: str, separator: str | None, decimal: str | None, *, fixed: int = 0) -> Sheet:
+    """A table of two rows or more. A lone long row, as MATLAB saves a vector, is stood on end.
+
+    The first `fixed` cells of a row are in their places, however many follow.
+    """
     if separator is None and (rule := _RULE.search(text, 0, 10_000)):
         text = _cut_at(rule, text)
     table = find_table(text, separator, decimal)
@@ -146,7 +160,7 @@ def _text_sheet(text: str, separator: str | None, decimal: str | None) -> Sheet:
         names=_padded(table.names, width),
         kinds=table.kinds,
         sample=[_padded(row.cells, width) for row in table.sample],
-        read=functools.partial(_read_table, table),
+        read=functools.partial(_read_table, table, fixed),
         units=dict(enumerate(table.units)),
         separator=table.separator,
     )
@@ -169,13 +183,16 @@ def _cut_at(rule: re.Match[str], text: str) -> str:
     return "\n".join(lines)
 
 
-def _read_table(table: TextTable, columns: list[int], report: ReadingReport) -> dict[int, Cells]:
+def _read_table(
+    table: TextTable, fixed: int, columns: list[int], report: ReadingReport
+) -> dict[int, Cells]:
     if found := _read_regular(table, columns):
         return found
     lines, last = [], max(columns)
     texts: dict[int, list[str]] = {j: [] for j in columns}
     for row in table.rows(report.left_out):
-        _check_width(table, row, last)
+        if not last < fixed <= len(row.cells):
+            _check_width(table, row, last)
         lines.append(row.line)
         for j, cells in texts.items():
             cells.append(row.cells[j] if j < len(row.cells) else "")
@@ -226,105 +243,3 @@ def _check_width(table: TextTable, row: TextRow, last: int) -> None:
         is_only_clock = kind is CellKind.CLOCK is table.kinds[last] and table.kinds.count(kind) == 1
         if not (kind is CellKind.DAY_AND_CLOCK or is_only_clock):
             raise ValueError(f"line {row.line} has {extent(cells)} cells, but others have {width}")
-
-
-def _json_sheet(text: str, options: LogOptions) -> Sheet:
-    """One record a line, or an array of them. The first records name the columns."""
-    head = [_flat(record) for _, record in itertools.islice(_records(text), SAMPLE_ROWS)]
-    names = list(dict.fromkeys(itertools.chain(*head)))
-
-    def read(columns: list[int], _: ReadingReport) -> dict[int, Cells]:
-        lines: list[int] = []
-        found: dict[int, list[str]] = {j: [] for j in columns}
-        is_nested = any("." in names[j] for j in columns)
-        for line, record in _records(text):
-            lines.append(line)
-            options.check_length(len(lines))
-            values = _flat(record) if is_nested else record
-            for j, cells in found.items():
-                cells.append(_as_cell(values.get(names[j])))
-        return {j: Cells(np.array(found[j], object), np.array(lines)) for j in columns}
-
-    return _record_sheet(
-        "JSON", names, [[_as_cell(row.get(name)) for name in names] for row in head], read
-    )
-
-
-def _parquet_sheet(data: bytes, options: LogOptions) -> Sheet:
-    """The columns of a Parquet file, spelled out so that they are read like any others."""
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise ImportError(
-            "reading Parquet needs pyarrow: run 'pip install pyarrow', "
-            "or install jaxmc with its 'parquet' extra"
-        ) from None
-    try:
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
-        options.check_length(file.metadata.num_rows)
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        check_size(sum(group.total_byte_size for group in groups))
-        table = file.read()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"cannot read this Parquet file: {error}") from error
-    while any(pyarrow.types.is_struct(field.type) for field in table.schema):
-        table = table.flatten()
-
-    def read(columns: list[int], _: ReadingReport) -> dict[int, Cells]:
-        return {j: Cells(_as_texts(table[j]), 1 + np.arange(len(table)), "row") for j in columns}
-
-    head = zip(*map(_as_texts, table[:SAMPLE_ROWS].columns), strict=True)
-    return _record_sheet("Parquet", table.column_names, [*map(list, head)], read)
-
-
-def _as_texts(stored: Any) -> Texts:
-    column = stored.to_pandas(integer_object_nulls=True)
-    if column.dtype.kind == "m":
-        text = (column / pd.Timedelta(seconds=1)).map("{:.9f}s".format)
-    elif column.dtype.kind == "O":
-        text = column.astype(object).map(lambda value: _as_cell(str(value)))
-    else:
-        text = column.astype(str)
-    return np.where(column.isna(), "", text.to_numpy(object))
-
-
-def _record_sheet(
-    format: str, names: list[str], sample: list[list[str]], read: Callable[..., Any]
-) -> Sheet:
-    """A column's kind is that of most of its filled cells."""
-    if len(sample) < 2:
-        raise ValueError(
-            "there is only one record or none, and a trace needs at least two; "
-            "give each request a record of its own"
-        )
-    counts = [collections.Counter(map(kind_of, filter(None, c))) for c in zip(*sample, strict=True)]
-    kinds = [max(count, key=count.__getitem__, default=CellKind.TEXT) for count in counts]
-    return Sheet(format, names, kinds, sample, read)
-
-
-def _records(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each record, after the number of its line."""
-    line, counted, position = 1, 0, 0
-    while (gap := _BETWEEN_RECORDS.match(text, position)) and gap.end() < len(text):
-        line, counted = line + text.count("\n", counted, gap.end()), gap.end()
-        try:
-            value, position = _DECODER.raw_decode(text, counted)
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(
-                f"line {line}: the record is not valid JSON ({error}); correct it or delete it"
-            ) from None
-        yield line, value if isinstance(value, dict) else {"value": value}
-
-
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested keys joined by points, as in "http.duration"."""
-    flat: dict[str, Any] = {}
-    for key, value in record.items():
-        flat |= _flat(value, f"{prefix}{key}.") if type(value) is dict else {prefix + key: value}
-    return flat
-
-
-def _as_cell(value: Any) -> str:
-    if isinstance(value, str):
-        return value.replace("\0", "").strip()
-    return "" if value is None else json.dumps(value)

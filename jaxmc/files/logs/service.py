@@ -1,22 +1,25 @@
-"""Service times, from a column of their own or from a start and an end, and their unit."""
+"""What a request takes: its time, from one column or from two, and its number of servers."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmc.files.cells import CellKind, kind_of
 from jaxmc.files.choices import Unit
-from jaxmc.files.log import Floats
+from jaxmc.files.log import MAX_SIZE, Floats
 from jaxmc.files.logs.arrivals import ArrivalColumn
 from jaxmc.files.logs.dates import DAY, SECOND, both_instants, read_moments
 from jaxmc.files.logs.formats import SWF
-from jaxmc.files.logs.sheet import Cells, LogOptions, ReadingReport, Sheet
+from jaxmc.files.logs.sheet import Cells, Integers, LogOptions, Mask, ReadingReport, Sheet
 from jaxmc.files.logs.units import (
     epoch_unit,
     exactly,
     read_durations,
     read_numbers,
+    rounded,
+    sampled_durations,
     stated_unit,
     to_seconds,
 )
@@ -31,6 +34,7 @@ class ServiceColumn(NamedTuple):
     times: Floats
     unit: Unit | None
     reason: str
+    is_bare: bool = False  # whether the cells are numbers with no unit of their own
 
 
 def from_column(sheet: Sheet, j: int, cells: Cells, options: LogOptions) -> ServiceColumn:
@@ -53,13 +57,19 @@ def from_column(sheet: Sheet, j: int, cells: Cells, options: LogOptions) -> Serv
     if len(known) and (epoch := epoch_unit(times[is_known])) and unit in (None, epoch):
         raise known.complaint(0, f"{advice}, or check service_unit=")
     cells.refuse(times < 0, "is negative, which a service time cannot be; correct it or empty it")
-    return ServiceColumn(times, unit, "as given" if options.service_unit else "as the file says")
+    reason = "as given" if options.service_unit else "as the file says"
+    return ServiceColumn(times, unit, reason, is_bare=True)
 
 
-def from_ends(
-    sheet: Sheet, j: int, starts: Cells, ends: Cells, is_one_date: bool, options: LogOptions
+def between(
+    sheet: Sheet,
+    first: list[int],
+    second: list[int],
+    read: Callable[[list[int]], Cells],
+    options: LogOptions,
 ) -> ServiceColumn:
-    """Subtract the starts from the ends, which are in column `j` and may share their date."""
+    """The time from that in the `first` columns to that in the `second`. They may share a date."""
+    starts, ends = read(first), read(second)
     times, is_known = np.full(len(ends), np.nan), ~(starts.is_empty() | ends.is_empty())
     if not is_known.any():
         return ServiceColumn(times, None, "")
@@ -69,14 +79,17 @@ def from_ends(
     unit: Unit | None = "s"
     if kind_of(both.text[0]) is CellKind.NUMBER:
         values, plain = read_numbers(both, sheet, options.decimal)
-        exact, stated = exactly(values, plain), stated_unit(sheet, j)
+        exact, stated = exactly(values, plain), stated_unit(sheet, second[-1])
         spans = exact.floats(np.diff(exact.counts.reshape(2, -1), axis=0)[0])
         given = options.service_unit or options.unit
         unit = given or stated or epoch_unit(values)
         reason = "as given" if given else "as the file says" if stated else "by their size"
+    elif sampled_durations(sheet, second[-1]) is not None:
+        (exact,), reason = rounded(read_durations(both, None)), "from durations"
+        spans = exact.floats(np.diff(exact.counts.reshape(2, -1), axis=0)[0])
     else:
+        is_one_date = len(second) > 1 and first[:-1] == second[:-1]
         spans, reason = _between_moments(both, is_one_date, options), "from dates or times"
-    ends[is_known].refuse(spans < 0, "is before the start of its service; correct it or empty it")
     times[is_known] = spans
     return ServiceColumn(times, unit, reason)
 
@@ -95,6 +108,17 @@ def _between_moments(both: Cells, is_one_date: bool, options: LogOptions) -> Flo
         spans = np.array([end[1] - start[0] for start in (early, late) for end in (early, late)])
         return np.where(spans >= 0, spans, spans.max(0)).min(0) / SECOND
     return (local[1] - local[0]) / SECOND
+
+
+def read_sizes(sheet: Sheet, cells: Cells, is_needed: Mask, options: LogOptions) -> Integers:
+    """The servers that each row takes, or 0 if it does not say, or is not needed."""
+    sizes, is_known = np.zeros(len(cells)), is_needed & ~cells.is_empty()
+    sizes[is_known] = read_numbers(cells[is_known], sheet, options.decimal)[0]
+    if sheet.format == SWF:
+        sizes[sizes == -1] = 0
+    is_count = (sizes >= 0) & (sizes <= MAX_SIZE) & (sizes == sizes.round())
+    cells.refuse(~is_count, f"is not a whole number of servers from 0 to {MAX_SIZE:,}")
+    return sizes.astype(np.int64)
 
 
 def in_one_unit(

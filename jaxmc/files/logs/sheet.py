@@ -4,16 +4,16 @@ import collections
 import dataclasses
 import re
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import CellKind, quote, unreadable
-from jaxmc.files.choices import Meaning, Ties, Unit
-from jaxmc.files.disk import PathLike
+from jaxmc.files.cells import CellKind, kind_of, quote, unreadable
+from jaxmc.files.choices import Meaning, Stamps, Ties, Unit
+from jaxmc.files.disk import Source
 
 Mask = NDArray[np.bool]
 Integers = NDArray[np.int64]
@@ -21,7 +21,17 @@ Texts = NDArray[np.object_]
 
 _EMPTY = re.compile(r"(?i)|-+|nan|nat|<?n/?a>?|null|none|nil|unknown|invalid|\\n|#n/a|#[\w/]+[!?]")
 
+# How the dates begin that programs write for "never".
+_NEVER = ["0000-", "0001-", "9999-"]
+
 Column = str | int
+Where = Mapping[Any, Any] | str | Sequence[str]
+
+
+def usual_kind(cells: Iterable[str]) -> CellKind:
+    """The kind of most of the cells that are filled."""
+    counts = collections.Counter(map(kind_of, filter(None, cells)))
+    return max(counts, key=counts.__getitem__, default=CellKind.TEXT)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,9 +81,9 @@ class Cells:
         return np.array(values, dtype)[codes]
 
     def is_empty(self) -> Mask:
-        """Which cells hold nothing, or a word for nothing such as NaN, "-" or Unknown."""
-        is_empty = np.zeros(len(self), bool)
-        unsure = self.text.astype("U1")
+        """Which cells hold nothing, or a word for nothing such as NaN, "-" or 0001-01-01."""
+        heads = self.text.astype("U5")
+        is_empty, unsure = np.isin(heads, _NEVER), heads.astype("U1")
         unsure = (unsure < "0") | (unsure > "9")
         is_empty[unsure] = self[unsure].map(_EMPTY.fullmatch, bool)
         return is_empty
@@ -92,6 +102,20 @@ class ReadingReport:
         self.notes[topic] = message
         self.warnings.append(message)
 
+    def leave_out(self, rows: Mask, reason: str) -> Mask:
+        """Count the rows that are marked, and return the marks."""
+        self.left_out[reason] += int(rows.sum())
+        return rows
+
+    def drop(self, rows: Mask, cells: Cells, reason: str) -> Mask:
+        """The same with a warning, for rows that the user may have taken for requests."""
+        if self.leave_out(rows, reason).any():
+            self.warnings.append(
+                f"there is {reason} in {rows.sum():,} of {len(rows):,} rows, first at "
+                f"{cells.place(rows.argmax())}, and they have been left out"
+            )
+        return rows
+
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
@@ -104,6 +128,7 @@ class Sheet:
         sample: The first typical rows, each with a cell for every column.
         read: Reads the columns at the given positions, to the end of the file.
         units: For some columns, a unit that the file states apart from the heading.
+        labels: For some columns, a label such as "rt=" that has been taken off the cells.
         separator: Of delimited text. It hints at the decimal mark.
         origin: The local time that the file's own numbers count from, if it says.
     """
@@ -114,6 +139,7 @@ class Sheet:
     sample: list[list[str]]
     read: Callable[[list[int], ReadingReport], dict[int, Cells]]
     units: dict[int, str] = dataclasses.field(default_factory=dict)
+    labels: dict[int, str] = dataclasses.field(default_factory=dict)
     separator: str = ","
     origin: pd.Timestamp | None = None
 
@@ -134,7 +160,7 @@ class Sheet:
 class LogOptions:
     """`read_trace` and `read_log` say what each one means."""
 
-    path: PathLike
+    path: Source | pd.DataFrame
     max_lines: int
     column: Column | None = None
     kind: Meaning | None = None
@@ -146,6 +172,10 @@ class LogOptions:
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
+    where: Where | None = None
+    stamps: Stamps | None = None
+    size_column: Column | None = None
     service_column: Column | None = None
     service_unit: Unit | None = None
     start_column: Column | None = None
@@ -156,6 +186,7 @@ class LogOptions:
         for name, allowed in {
             "kind": (*get_args(Meaning), None),
             "ties": get_args(Ties),
+            "stamps": (*get_args(Stamps), None),
             "unit": (*get_args(Unit), None),
             "service_unit": (*get_args(Unit), None),
         }.items():
@@ -167,13 +198,6 @@ class LogOptions:
             raise ValueError("pass service_column= or end_column=, not both")
         if self.start_column is not None and self.end_column is None:
             raise ValueError("to read service times from start_column= also pass end_column=")
-
-    def check_length(self, count: int) -> None:
-        """Refuse a log of `count` lines or records if that is past the limit."""
-        if count > self.max_lines:
-            raise ValueError(
-                f"there are more rows than the limit of {self.max_lines:,}; read a part"
-            )
 
     @property
     def zone(self) -> zoneinfo.ZoneInfo | None:

@@ -1,6 +1,7 @@
 """Units of time, the numbers that count them, and durations that carry their own."""
 
 import functools
+import math
 import re
 from decimal import Decimal
 from fractions import Fraction
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmc.files.cells import plain_numbers, quote, unreadable
+from jaxmc.files.cells import CellKind, plain_numbers, quote, unreadable
 from jaxmc.files.choices import Unit
 from jaxmc.files.log import Floats
 from jaxmc.files.logs.sheet import Cells, Sheet
@@ -41,6 +42,8 @@ _AMOUNT = r"(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _TERM = re.compile(rf"({_AMOUNT})\s?([^\W\d_]+)")
 # As in 120ms, 1h2m3.5s, "1 day," and ISO 8601's PT1M30S, where an M before the T means months.
 _TERMS = re.compile(rf"(?:P(?![\d.]*[MY])T?)?(?>{_AMOUNT}\s?[^\W\d_]+,?\s?)+")
+# Cells as stored durations are spelled, each followed by a NUL. These are read without a cache.
+_SECONDS_RUN = re.compile(r"(?:[0-9]{1,20}\.[0-9]+s\0)*+")
 # As in 03:46:47 and 46:47.5, perhaps after days: 1-03:46:47, 1.03:46:47, "1 days 03:46:47".
 _CLOCK = re.compile(r"(?:(\d+)(?:[-+.]| days?,? |d ?))?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?")
 
@@ -84,6 +87,14 @@ def exactly(values: Floats, plain: list[str]) -> ExactNumbers:
     return ExactNumbers(np.fromiter(map(Decimal, plain), object, len(plain)), Fraction(1))
 
 
+def rounded(*arrays: Floats) -> list[ExactNumbers]:
+    """Floats as counts of one decimal step, so that times that are equal but for rounding tie."""
+    largest = max(float(abs(values).max()) for values in arrays) or 1.0
+    scale = Fraction(10) ** min(math.floor(math.log10(_SAFE_SIZE / 8 / largest)), _SAFE_LENGTH)
+    counts = (np.rint(values * float(scale)).astype(np.int64) for values in arrays)
+    return [ExactNumbers(each, 1 / scale) for each in counts]
+
+
 def stated_unit(sheet: Sheet, j: int) -> Unit | None:
     """The unit in a column's heading, as in "duration_ms" or "Time (s)", or in the row below."""
     for text in (sheet.units.get(j, ""), sheet.names[j]):
@@ -109,6 +120,8 @@ def epoch_unit(values: Floats) -> Unit | None:
 
 def read_durations(cells: Cells, unit: Unit | None) -> Floats:
     """The seconds in cells like 120ms or 1-03:46:47. `unit` is for those that do not tell."""
+    if _SECONDS_RUN.fullmatch("\0".join([*cells.text, ""])):
+        return np.array([float(cell[:-1]) for cell in cells.text])
     # Slurm drops the hours of short times, and shows them for the others.
     clock_unit = "s" if any(cell.count(":") == 2 for cell in cells.text) else unit
 
@@ -119,6 +132,18 @@ def read_durations(cells: Cells, unit: Unit | None) -> Floats:
     seconds = cells.map(read, float)
     cells.refuse(np.isinf(seconds), "is too large")
     return seconds
+
+
+def sampled_durations(sheet: Sheet, j: int) -> Floats | None:
+    """The first seconds of a column of text such as 1.5s, or None if it holds anything else."""
+    cells = Cells(np.array(sheet.examples(j), object), np.arange(len(sheet.sample)))
+    cells = cells[~cells.is_empty()]
+    try:
+        return (
+            read_durations(cells, None) if len(cells) and sheet.kinds[j] is CellKind.TEXT else None
+        )
+    except ValueError:
+        return None
 
 
 def duration_in_seconds(text: str) -> float:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxmc.core.limits import MAX_SAMPLES
 from jaxmc.files.log import Log
+from jaxmc.files.logs.doubts import hang_ups
 from jaxmc.files.logs.units import SECONDS
 from jaxmc.planning.plan.demand import Demand
 from jaxmc.planning.plan.diagnostics import (
@@ -21,6 +22,7 @@ from jaxmc.planning.plan.diagnostics import (
     halves,
     warnings_about,
 )
+from jaxmc.planning.plan.doubts import bursts, daily_peak, other_readings
 from jaxmc.planning.plan.records import Growth, Plan, ServerCount, Waits
 from jaxmc.planning.plan.schedule import Calendar, schedule
 
@@ -44,8 +46,9 @@ def plan(
 ) -> Plan:
     """The least number of servers with which a share `q` of a log starts within `target`.
 
-    The log is replayed, first come first served, with its own service times. Each reason to doubt
-    the answer is raised as a warning, and kept in the result.
+    The log is replayed, first come first served, with its own service times. If it has `sizes`,
+    each job takes so many servers at once. Each reason to doubt the answer is raised as a warning,
+    and kept in the result.
 
     Args:
         log: From `read_log`, or `Log(times, service_times)`.
@@ -70,14 +73,20 @@ def plan(
         growth = _number("growth", growth, meaning, lambda x: 1e-6 <= x <= 1e6)
     if by not in (None, "hour"):
         raise ValueError(f'by must be "hour" or None, got {by!r}')
-    demand = Demand(*_requests(log), target, q)
+    _check_requests(log)
+    if fit and log.sizes is not None:
+        raise ValueError("a fitted queue gives each request one server; plan sizes without a fit")
+    demand = Demand.of(log, target, q)
     second = _second(log)
     calendar = None if by is None else _calendar(log, demand, second)
+    if calendar is not None and log.clock is None:
+        message = "the log has no time of day, so the schedule counts hours from its time 0"
+        warnings.warn(message, stacklevel=2)
     classes = None if log.classes is None else _numbered(log.classes)
 
     servers = demand.least_servers()
     blocks = BlockBootstrap(demand, second and _DAY * second) if demand.span > 0 else None
-    counts = range(max(1, servers - _NEIGHBOURS), servers + _NEIGHBOURS + 1)
+    counts = range(max(demand.fewest, servers - _NEIGHBOURS), servers + _NEIGHBOURS + 1)
     result = Plan(
         servers=servers,
         target=target,
@@ -101,10 +110,21 @@ def plan(
         from jaxmc.planning.plan.fitted_queue import fitted
 
         result = dataclasses.replace(result, fit=fitted(demand, result, order, key))
-    result = dataclasses.replace(result, warnings=tuple(warnings_about(result, demand)))
+    doubts = tuple(_doubts(log, demand, result, calendar))
+    sentences = *doubts, *warnings_about(result, demand)
+    result = dataclasses.replace(result, doubts=doubts, warnings=sentences)
     for sentence in result.warnings:
         warnings.warn(sentence, stacklevel=2)
     return result
+
+
+def _doubts(log: Log, demand: Demand, result: Plan, calendar: Calendar | None) -> Iterator[str]:
+    readings = hang_ups(log) if log._review is None else log._review.doubts
+    yield from other_readings(readings, demand, result.servers)
+    if calendar is not None and result.schedule is not None:
+        yield from bursts(demand, calendar, result.schedule, result.servers)
+    elif (second := _second(log)) and Calendar.can_hold(demand, _HOUR * second):
+        yield from daily_peak(demand, _calendar(log, demand, second), result.servers)
 
 
 def _number(name: str, value: Any, meaning: str, is_valid: Callable[[float], bool]) -> float:
@@ -117,20 +137,23 @@ def _number(name: str, value: Any, meaning: str, is_valid: Callable[[float], boo
     raise ValueError(f"{name} must be one concrete number, {meaning}; got {value!r}")
 
 
-def _requests(log: Log) -> tuple[np.ndarray, np.ndarray]:
+def _check_requests(log: Log) -> None:
     if not isinstance(log, Log):
         raise ValueError(
             "log must be a Log, from read_log(path, ...) or Log(times, service_times); "
             f"got {type(log).__name__}"
         )
     if log.service_times is None:
+        likely = log._review and log._review.likely_service
+        advice = "name them with service_column or end_column"
+        if likely:
+            advice += f", most likely as {likely}"
         raise ValueError(
-            "the log has no service times; name them with service_column or end_column, or size "
-            "one server for its arrivals alone with 'jaxmc fit --target'"
+            f"the log has no service times; {advice}; or size one server for its arrivals alone "
+            "with 'jaxmc fit --target'"
         )
     if not 0 < len(log.times) <= MAX_SAMPLES:
         raise ValueError(f"a plan takes 1 to {MAX_SAMPLES:,} requests, got {len(log.times):,}")
-    return log.times, log.service_times
 
 
 def _second(log: Log) -> float | None:
@@ -147,8 +170,6 @@ def _calendar(log: Log, demand: Demand, second: float | None) -> Calendar:
             "pass unit=s if its numbers are seconds"
         )
     if (time_of_day := log.time_of_day) is None:
-        message = "the log has no time of day, so the schedule counts hours from its time 0"
-        warnings.warn(message, stacklevel=3)
         time_of_day = log.times / second % _DAY
     return Calendar.of(demand, time_of_day / _HOUR, _HOUR * second)
 
@@ -185,7 +206,7 @@ def _count(demand: Demand, blocks: BlockBootstrap | None, servers: int) -> Serve
 
 def _grown(demand: Demand, calendar: Calendar | None, servers: int, factor: float) -> Growth:
     grown = demand.at(demand.times / factor)
-    needed = grown.least_servers(math.ceil(min(servers * factor, len(demand.times))))
+    needed = grown.least_servers(math.ceil(min(servers * factor, demand.most)))
     hourly = None
     if calendar is not None:
         hourly = schedule(grown, calendar._replace(begins=calendar.begins / factor), needed)

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.files.log import Log
 from jaxmc.optimize.root import least
 from jaxmc.planning.plan.records import Waits
 from jaxmc.simulation import recursion
-from jaxmc.simulation.recursion import Times
+from jaxmc.simulation.recursion import Sizes, Times
 
 # The searches come back to the counts around the answer. Each replay kept takes 8 bytes a request.
 _REPLAYS_KEPT = 8
@@ -21,26 +22,39 @@ _GROWTH_STEPS, _MOST_GROWTH = 1000, 10**6
 class Demand:
     """Requests, of which a share `q` must start service within `target` of their arrival."""
 
-    def __init__(self, times: Times, services: Times, target: float, q: float) -> None:
+    def __init__(
+        self, times: Times, services: Times, sizes: Sizes | None, *, target: float, q: float
+    ) -> None:
         self.times, self.services, self.target, self.q = times - times[0], services, target, q
+        self.sizes, self.work = sizes, services if sizes is None else services * sizes
+        # With fewer servers the largest job could never start, and with more nobody waits.
+        self.fewest = 1 if sizes is None else int(sizes.max())
+        self.most = len(times) if sizes is None else int(sizes.sum())
         self.span = float(self.times[-1])
         self.longest_allowed = target + recursion.SAME_TIME * (target + self.span) * (target > 0)
         self._kept: dict[int, Times] = {}
         self._congested: dict[int, np.ndarray] = {}
 
+    @classmethod
+    def of(cls, log: Log, target: float, q: float) -> "Demand":
+        """The requests of a log that has service times."""
+        assert log.service_times is not None
+        return cls(log.times, log.service_times, log.sizes, target=target, q=q)
+
     @property
     def offered(self) -> float:
         """The work that arrives in unit time: the servers needed merely to keep up."""
         rate = (len(self.times) - 1) / self.span if self.span else math.inf
-        return rate * mean if (mean := float(self.services.mean())) else 0.0
+        return rate * mean if (mean := float(self.work.mean())) else 0.0
 
     def at(self, times: Times) -> "Demand":
         """The same requests, arriving at other times."""
-        return Demand(times, self.services, self.target, self.q)
+        return Demand(times, self.services, self.sizes, target=self.target, q=self.q)
 
     def part(self, rows: slice) -> "Demand":
         """Some of the requests, on their own."""
-        return Demand(self.times[rows], self.services[rows], self.target, self.q)
+        sizes = None if self.sizes is None else self.sizes[rows]
+        return Demand(self.times[rows], self.services[rows], sizes, target=self.target, q=self.q)
 
     def needed(self, requests: Any) -> Any:
         """How many of so many requests make a share `q`, which may be a rounded decimal."""
@@ -62,8 +76,12 @@ class Demand:
     def least_servers(self, guess: int | None = None) -> int:
         """A further server lengthens nobody's wait, so a search finds the least that will do."""
         if guess is None:
-            guess = math.ceil(min(self.offered, len(self.times)))
-        return least_count(self.meets, guess)
+            guess = math.ceil(min(self.offered, self.most))
+        return self.least_count(self.meets, guess)
+
+    def least_count(self, holds: Callable[[int], bool], guess: int) -> int:
+        """`least` for a number of servers, where a guess is seldom better than to a few percent."""
+        return least(holds, guess, lowest=self.fewest, stride=1 + guess // 32)
 
     def failing_growth(self, servers: int) -> float:
         """The least factor on the arrival rate at which so many servers miss the target."""
@@ -112,13 +130,13 @@ class Demand:
         rows: Any = self._congested[max(fewer)] if fewer else slice(None)
         times, services = self.times[rows], self.services[rows]
         waits, congested = np.zeros(len(self.times)), np.zeros(len(self.times), bool)
-        waits[rows] = waited = recursion.waits(times, services, servers)
+        if self.sizes is None:
+            waits[rows] = waited = recursion.waits(times, services, servers)
+        else:
+            waits[rows] = waited = recursion.waits_of_jobs(
+                times, services, self.sizes[rows], servers
+            )
         next_waiter = np.minimum.accumulate(np.where(waited > 0, times, np.inf)[::-1])[::-1]
         congested[rows] = times + services >= next_waiter
         self._congested[servers] = congested
         return waits
-
-
-def least_count(holds: Callable[[int], bool], guess: int) -> int:
-    """`least` for a number of servers, where a guess is seldom better than to a few percent."""
-    return least(holds, guess, stride=1 + guess // 32)

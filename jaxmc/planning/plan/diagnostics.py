@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmc.planning.erlang import erlang_c_servers
-from jaxmc.planning.plan.demand import Demand, least_count
+from jaxmc.planning.plan.demand import Demand
 from jaxmc.planning.plan.records import CoarseClock, HalvesComparison, Plan, Resampling, Trend
 from jaxmc.simulation.recursion import Times
 
@@ -59,8 +59,8 @@ class BlockBootstrap:
         def chance(count: int) -> float:
             return self._chance(self.demand.waits(count), self.demand.longest_allowed)
 
-        low = least_count(lambda count: chance(count) >= _ENDS[0], servers)
-        high = least_count(lambda count: chance(count) >= _ENDS[1], servers)
+        low = self.demand.least_count(lambda count: chance(count) >= _ENDS[0], servers)
+        high = self.demand.least_count(lambda count: chance(count) >= _ENDS[1], servers)
         return Resampling((low, high), len(self.firsts), self.length, self.whole_days)
 
     def quantile_interval(self, waits: Times) -> tuple[float, float]:
@@ -73,7 +73,7 @@ class BlockBootstrap:
     def trend(self) -> Trend:
         """The later half of the complete blocks against the earlier."""
         arrivals, arrivals_differ = self._change(None)
-        work, work_differs = self._change(self.demand.services)
+        work, work_differs = self._change(self.demand.work)
         return Trend(arrivals, work, significant=arrivals_differ or work_differs)
 
     def _chance(self, waits: Times, limit: float) -> float:
@@ -94,6 +94,8 @@ class BlockBootstrap:
 
 def erlang_c_quantile(demand: Demand, servers: int) -> float:
     """The `q` quantile of the wait in M/M/c, where P(W > t) = C exp(-(c - a) t / E[S])."""
+    if demand.sizes is not None:
+        return math.nan
     offered = demand.offered
     if offered == 0:
         return 0.0
@@ -107,8 +109,8 @@ def erlang_c_quantile(demand: Demand, servers: int) -> float:
 
 
 def erlang_c_answer(demand: Demand) -> int | None:
-    """The least number that meets the target in M/M/c, if any does."""
-    if demand.q == 1 or demand.offered > _MOST_SERVERS:
+    """The least number that meets the target in M/M/c, if any does. It knows nothing of sizes."""
+    if demand.sizes is not None or demand.q == 1 or demand.offered > _MOST_SERVERS:
         return None
     if demand.offered == 0:
         return 1
@@ -151,7 +153,7 @@ def warnings_about(plan: Plan, demand: Demand) -> Iterator[str]:
         yield (
             f"traffic is trending: the later half of the log has {plan.trend.arrivals:.3g} times "
             f"the arrivals of the earlier and {plan.trend.work:.3g} times the work, so plan on "
-            "recent requests and allow for growth"
+            f"recent requests{' and allow for growth' * (plan.trend.work > 1)}"
         )
     if demand.span > 0 and demand.offered > plan.servers:
         yield (

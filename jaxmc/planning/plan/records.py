@@ -31,7 +31,8 @@ class ServerCount(Pytree):
     Attributes:
         load: The work offered in unit time, for each server.
         interval: The 95% interval of `waits.quantile`, by resampling.
-        erlang_c: That quantile if arrivals were Poisson and service times exponential.
+        erlang_c: That quantile if arrivals were Poisson and service times exponential. It is
+            NaN for jobs with sizes.
     """
 
     servers: int
@@ -141,7 +142,8 @@ class Plan(Pytree):
         unit: The log's unit of time, if it tells.
         waits: The replay with `servers`: its `mean`, `quantile` and `share_within`.
         neighbours: The same for the counts around `servers`, with intervals and Erlang C.
-        erlang_c_servers: What Erlang C would advise, or None if no number satisfies it.
+        erlang_c_servers: What Erlang C would advise, or None if no number satisfies it, or if jobs
+            have sizes.
         resampling: Its `servers` is a 95% interval. None if all requests came at once.
         halves: Whether a plan for the first half holds on the second.
         trend: How traffic changes over the log.
@@ -151,7 +153,8 @@ class Plan(Pytree):
         classes: The waits of each class with `servers`, if the log has classes.
         coarse_clock: Both bounds on the answer, if the log's clock is coarse beside the target.
         fit: With `fit=True`, a differentiable `queue`, its `error` and its sensitivities.
-        warnings: The reasons for doubt, as sentences.
+        warnings: Every reason to distrust the answer, as sentences. The `doubts` come first.
+        doubts: Those that question the reading of the log, or name an hour that stands out.
 
     Example:
         >>> print(jaxmc.plan(jaxmc.Log([0, 0, 9, 9], [5, 5, 5, 5], unit="s"), 1, q=0.75))
@@ -175,6 +178,7 @@ class Plan(Pytree):
     coarse_clock: CoarseClock | None
     fit: FittedQueue | None
     warnings: tuple[str, ...] = static()
+    doubts: tuple[str, ...] = static(default=())
 
     def __str__(self) -> str:
         subject = "1 server keeps" if self.servers == 1 else f"{self.servers} servers keep"
