@@ -1,5 +1,6 @@
 """`jaxmc plan` from a fresh process, beside the import of JAX and the reading of the file."""
 
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -35,18 +36,19 @@ def plans(settings: Settings) -> None:
     title = f"jaxmc plan, with no cache; a baseline is {figure(baseline)} s"
     table(title, "Log", "Seconds", "Baselines", "read_csv, s", "Time / target", "Peak GB")
     if _IMAGES.exists():
-        _measure("image service", _IMAGES, "exec_time_seconds", baseline, 0)
+        _measure("image service", _IMAGES, "--service-column exec_time_seconds", baseline, 0)
     with tempfile.TemporaryDirectory() as folder:
-        for rate in 0.2, 10:
+        for rate, has_sizes in itertools.product((0.2, 10), (False, True)):
             path = Path(folder, "requests.csv")
-            _write_log(path, int(_ROWS * settings.size), rate, settings.seed)
+            _write_log(path, int(_ROWS * settings.size), rate, settings.seed, has_sizes=has_sizes)
             reading = time_once(lambda path=path: len(pandas.read_csv(path, parse_dates=["time"])))
-            _measure(f"a million rows, {rate:g} a second", path, "duration", baseline, reading)
+            name = f"a million {'jobs with sizes' if has_sizes else 'rows'}, {rate:g} a second"
+            flags = "--service-column duration" + " --size-column cpus" * has_sizes
+            _measure(name, path, flags, baseline, reading)
 
 
-def _measure(name: str, path: Path, column: str, baseline: float, reading: float) -> None:
-    flags = "--service-column", column, "--target", "30", "--no-cache"
-    seconds, output = run(_PLAN, "plan", str(path), *flags)
+def _measure(name: str, path: Path, flags: str, baseline: float, reading: float) -> None:
+    seconds, output = run(_PLAN, "plan", str(path), *flags.split(), "--target", "30", "--no-cache")
     share = seconds / (3 * baseline + 5 * reading)
     cells = figure(seconds), figure(seconds / baseline), figure(reading) if reading else "-"
     row(
@@ -57,7 +59,7 @@ def _measure(name: str, path: Path, column: str, baseline: float, reading: float
     )
 
 
-def _write_log(path: Path, rows: int, rate: float, seed: int) -> None:
+def _write_log(path: Path, rows: int, rate: float, seed: int, *, has_sizes: bool) -> None:
     """Bursty requests with millisecond timestamps, and about 25 seconds of service each."""
     random = np.random.default_rng(seed)
     pace = random.gamma(4, 1 / 4, rows // 500 + 1).repeat(500)[:rows]
@@ -67,4 +69,6 @@ def _write_log(path: Path, rows: int, rate: float, seed: int) -> None:
         "kind": random.choice(["search", "render", "export"], rows),
         "duration": random.lognormal(3, 0.7, rows).round(3),
     }
+    if has_sizes:
+        columns["cpus"] = 2 ** random.integers(0, 7, rows)
     pandas.DataFrame(columns).to_csv(path, index=False)

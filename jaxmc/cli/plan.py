@@ -127,7 +127,7 @@ def _print_report(
     """The answer and its doubts, then each diagnostic. `facts` say how the log was read."""
     print(f"On a synthetic log, {plan}" if synthetic else plan)
     for doubt in doubts:
-        print(f"But {printable(doubt)}.")
+        print(f"Doubt: {printable(doubt)}.")
     print()
     _print_counts(plan)
     print()

@@ -1,6 +1,8 @@
 """Searches along a line: for a root, and for the least whole number that will do."""
 
 import bisect
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -99,6 +101,29 @@ def least(holds: Callable[[int], bool], guess: int, *, lowest: int = 1, stride: 
 
     Strides that double bracket it, so a good `guess` saves calls, and bisection does the rest.
     """
+    low, high = _whole_bracket(holds, guess, lowest, stride)
+    return bisect.bisect_left(range(high), True, low + 1, key=holds)
+
+
+def least_without(excess: Callable[[int], float], guess: int, *, lowest: int, stride: int) -> int:
+    """`least` with an `excess` of 0 or less. Regula falsi saves calls, if it falls smoothly."""
+    excess = functools.cache(excess)
+    low, high = _whole_bracket(lambda k: excess(k) <= 0, guess, lowest, stride)
+    widths = [math.inf] * 3
+    while (width := high - low) > 1:
+        # Bisection takes over wherever three steps have not halved the bracket.
+        is_slow = low < lowest or 2 * width > widths[-3]
+        share = 0.5 if is_slow else excess(low) / (excess(low) - excess(high))
+        middle = min(max(low + round(share * width), low + 1), high - 1)
+        low, high = (low, middle) if excess(middle) <= 0 else (middle, high)
+        widths.append(width)
+    return high
+
+
+def _whole_bracket(
+    holds: Callable[[int], bool], guess: int, lowest: int, stride: int
+) -> tuple[int, int]:
+    """A number that does not hold, or is below `lowest`, and one that does."""
     guess = max(guess, lowest)
     if holds(guess):
         high = guess
@@ -108,4 +133,4 @@ def least(holds: Callable[[int], bool], guess: int, *, lowest: int = 1, stride: 
         low = guess
         while not holds(high := low + stride):
             low, stride = high, max(stride, high - guess)
-    return bisect.bisect_left(range(high), True, low + 1, key=holds)
+    return low, high

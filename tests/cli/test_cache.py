@@ -94,3 +94,9 @@ def test_the_oldest_entries_go_and_other_files_stay(jaxmc, cache_folder, monkeyp
 def test_other_warnings_are_still_shown(jaxmc, monkeypatch):
     monkeypatch.setattr(solve, "run", lambda _: warnings.warn("look", stacklevel=1))
     assert jaxmc("solve") == "jaxmc: warning: look\n"
+
+
+def test_a_folder_that_jax_was_given_keeps_quick_programs_too(jaxmc, cache_folder, tmp_path, hits):
+    with cache._configured(jax_compilation_cache_dir=str(tmp_path)):
+        assert [jaxmc("solve") for _ in range(2)] == ["42.0\n"] * 2
+    assert (len(hits), cache_folder.exists()) == (1, False)

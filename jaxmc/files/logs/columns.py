@@ -46,10 +46,10 @@ def choose_column(sheet: Sheet, meaning: Meaning | None, taken: list[int], start
     Those that are `taken` hold something else, and the `start` of service is the last resort.
     """
     free = [j for j in range(len(sheet.kinds)) if j not in taken + start]
-    if any(_is_dated(sheet, j) for j in free):  # Beside that, time=0.25 is a duration.
+    if any(is_dated(sheet, j) for j in free):  # Beside that, time=0.25 is a duration.
         unsure = [j for j in free if j in sheet.labels or sheet.names[j].endswith("request_time")]
         numeric = [j for j in unsure if sheet.kinds[j] is CellKind.NUMBER]
-        free = [j for j in free if j not in numeric or _is_dated(sheet, j)]
+        free = [j for j in free if j not in numeric or is_dated(sheet, j)]
     filled = [j for j in free if any(sheet.examples(j))]
     has_index = not sheet.names[0] and all(sheet.names[1:])
     if has_index and len(filled) > 1 and filled[0] == 0 and _is_counter(sheet, 0):
@@ -177,6 +177,9 @@ def infer_meaning(exact: ExactNumbers, name: str, *, may_be_days: bool = False) 
     least, excess = exact.floats(lowest), exact.floats(exact.counts - lowest)
     if not excess.any():
         raise ValueError(f"the data are constant: every value is {least:g}")
+    rest = excess[excess > 0]
+    if least == 0 and epoch_unit(rest) and rest.min() > 10 * np.ptp(rest) > 0:
+        return "timestamps"  # These are Unix times, with 0 for none.
     order = _orderliness(excess)
     if least >= 0 and order >= (_UNORDERED if words else _ORDERED):
         return "timestamps"
@@ -251,7 +254,7 @@ def _sampled(sheet: Sheet, j: int) -> NDArray[np.float64]:
     return np.zeros(len(cells))
 
 
-def _is_dated(sheet: Sheet, j: int) -> bool:
+def is_dated(sheet: Sheet, j: int) -> bool:
     """Whether a column holds dates with times, or Unix times."""
     if sheet.kinds[j] is CellKind.NUMBER:
         return epoch_unit(_sampled(sheet, j)) is not None

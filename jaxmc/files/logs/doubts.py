@@ -16,7 +16,7 @@ import pandas as pd
 from jaxmc.files.cells import CellKind, quote
 from jaxmc.files.log import Doubt, Log
 from jaxmc.files.logs.arrivals import ArrivalColumn
-from jaxmc.files.logs.columns import has_placeholders, letters_of, words_of
+from jaxmc.files.logs.columns import has_placeholders, is_dated, letters_of, words_of
 from jaxmc.files.logs.dates import DAY
 from jaxmc.files.logs.sheet import Cells, Sheet
 
@@ -97,8 +97,8 @@ def wrong_unit(log: Log, *, is_stated: bool, is_web: bool) -> Iterator[Doubt]:
 
 def placeholders(sheet: Sheet, j: int, stamps: ArrivalColumn, free: list[int]) -> Iterator[Doubt]:
     """Many rows at midnight, or any at the epoch. A `free` column may have the true arrivals."""
-    times = sheet.columns_of(CellKind.DAY_AND_CLOCK) + sheet.columns_of(CellKind.CLOCK)
-    others = [i for i in times if i in free and not has_placeholders(sheet, i)]
+    times = [i for i in free if sheet.kinds[i] is CellKind.CLOCK or is_dated(sheet, i)]
+    others = [i for i in times if not has_placeholders(sheet, i)]
     elapsed = stamps.exact.floats(stamps.exact.counts - stamps.exact.counts.min())
     is_odd, when = elapsed == 0, "decades before the rest"
     later = elapsed[~is_odd]
@@ -182,14 +182,18 @@ def hang_ups(log: Log, spell_zero: Callable[[int], str] | None = None) -> Iterat
     zeros, served = is_zero.sum(), log.service_times[~is_zero]
     if zeros < max(_LEAST_ROWS, _MANY_ZEROS * len(is_zero)) or not served.size:
         return
-    # Short times that are rounded give about as many of the next value.
-    if served.min() <= 1 and zeros < _LEAST_EXCESS * (served == served.min()).sum():
+    sign = f"{zeros:,} of {len(is_zero):,} service times are 0"
+    # Short times that are rounded give many of the next value too.
+    shortest = (served == served.min()).sum()
+    if served.min() <= 1 and shortest > min(zeros / _LEAST_EXCESS, served.size / 2):
+        if zeros > served.size:
+            yield Doubt(f"{sign}, perhaps by rounding", "pass a service_column= with finer times")
         return
     condition = spell_zero(int(is_zero.argmax())) if spell_zero else ""
     services = log.service_times.copy()
     services[is_zero] = np.random.default_rng(0).choice(served, zeros)
     yield Doubt(
-        f"{zeros:,} of {len(is_zero):,} service times are 0, as those of callers who hung up are",
+        f"{sign}, as those of callers who hung up are",
         f"if they are no requests, leave them out with where={condition}",
         other=dataclasses.replace(log, service_times=services),
         premise="to serve them like the others",

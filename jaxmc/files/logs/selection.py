@@ -21,6 +21,8 @@ from jaxmc.files.logs.sheet import Cells, Mask, ReadingReport, Sheet, Where
 _SWF_PARTS, _SWF_CANCELLED = ["2", "3", "4"], "5"
 # The steps that Slurm adds to a job by itself. The last is as sacct cuts it short.
 _OWN_STEPS = ["batch", "extern", "interactive", "interacti+"]
+# Headings match whatever their punctuation, so "code>=400" must not pass for one on "code>".
+_COMPARISON = re.compile(r"(?s)([^=]*?[^=<>~!\s])\s*(!?)=(.*)")
 _NOT_STARTED = re.compile(r"(?i)(?:pending|cancel|queued|held|revoked|deadline|skipped).*|PD|CA")
 
 
@@ -59,7 +61,7 @@ def _comparisons(where: Where | None) -> Iterable[tuple[Any, bool, Any]]:
             yield from ((column, True, value) for value in values)
         return
     for text in [] if where is None else where if isinstance(where, list | tuple) else [where]:
-        if not (parts := isinstance(text, str) and re.fullmatch(r"(?s)([^=]+?)(!?)=(.*)", text)):
+        if not (parts := isinstance(text, str) and _COMPARISON.fullmatch(text)):
             raise ValueError(f"where= takes COLUMN=VALUE or COLUMN!=VALUE, got {text!r}")
         yield parts[1].strip(), not parts[2], parts[3]
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxmc.files.cells import CellKind, kind_of
 from jaxmc.files.choices import Unit
@@ -113,7 +114,9 @@ def _between_moments(both: Cells, is_one_date: bool, options: LogOptions) -> Flo
 def read_sizes(sheet: Sheet, cells: Cells, is_needed: Mask, options: LogOptions) -> Integers:
     """The servers that each row takes, or 0 if it does not say, or is not needed."""
     sizes, is_known = np.zeros(len(cells)), is_needed & ~cells.is_empty()
-    sizes[is_known] = read_numbers(cells[is_known], sheet, options.decimal)[0]
+    codes = pd.factorize(cells.text[is_known])[0]
+    distinct = cells[is_known][np.unique(codes, return_index=True)[1]]
+    sizes[is_known] = read_numbers(distinct, sheet, options.decimal)[0][codes]
     if sheet.format == SWF:
         sizes[sizes == -1] = 0
     is_count = (sizes >= 0) & (sizes <= MAX_SIZE) & (sizes == sizes.round())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc.files.log import Log
-from jaxmc.optimize.root import least
+from jaxmc.optimize.root import least, least_without
 from jaxmc.planning.plan.records import Waits
 from jaxmc.simulation import recursion
 from jaxmc.simulation.recursion import Sizes, Times
@@ -54,7 +54,10 @@ class Demand:
     def part(self, rows: slice) -> "Demand":
         """Some of the requests, on their own."""
         sizes = None if self.sizes is None else self.sizes[rows]
-        return Demand(self.times[rows], self.services[rows], sizes, target=self.target, q=self.q)
+        part = Demand(self.times[rows], self.services[rows], sizes, target=self.target, q=self.q)
+        # With fewer requests, no others are congested.
+        part._congested = {count: marks[rows] for count, marks in self._congested.items()}
+        return part
 
     def needed(self, requests: Any) -> Any:
         """How many of so many requests make a share `q`, which may be a rounded decimal."""
@@ -70,18 +73,25 @@ class Demand:
 
     def meets(self, servers: int) -> bool:
         """Whether so many servers meet the target."""
-        within = np.count_nonzero(self.waits(servers) <= self.longest_allowed)
-        return bool(within >= self.needed(len(self.times)))
+        return self._excess(servers) <= 0
+
+    def _excess(self, servers: int) -> float:
+        late = np.count_nonzero(self.waits(servers) > self.longest_allowed)
+        return float(self.excess(late, len(self.times)))
+
+    def excess(self, late: Any, requests: Any) -> Any:
+        """Above 0 if too many are late. It is a logarithm, which falls evenly with the servers."""
+        return np.log((late + 1) / (requests - self.needed(requests) + 1.5))
 
     def least_servers(self, guess: int | None = None) -> int:
         """A further server lengthens nobody's wait, so a search finds the least that will do."""
         if guess is None:
             guess = math.ceil(min(self.offered, self.most))
-        return self.least_count(self.meets, guess)
+        return self.least_count(self._excess, guess)
 
-    def least_count(self, holds: Callable[[int], bool], guess: int) -> int:
-        """`least` for a number of servers, where a guess is seldom better than to a few percent."""
-        return least(holds, guess, lowest=self.fewest, stride=1 + guess // 32)
+    def least_count(self, excess: Callable[[int], float], guess: int) -> int:
+        """The least servers with no excess. A guess is seldom better than to a few percent."""
+        return least_without(excess, guess, lowest=self.fewest, stride=1 + guess // 32)
 
     def failing_growth(self, servers: int) -> float:
         """The least factor on the arrival rate at which so many servers miss the target."""
@@ -97,10 +107,11 @@ class Demand:
                 congested.update(grown._congested)
             return failed
 
-        half = _GROWTH_STEPS // 2
-        if not fails(half) and not fails(_MOST_GROWTH * _GROWTH_STEPS):
+        # If one server fewer fails already, the work of two more is likely to be too much.
+        guess = math.ceil(_GROWTH_STEPS * min(2 / servers, 0.5))
+        if not fails(guess) and not fails(_MOST_GROWTH * _GROWTH_STEPS):
             return math.inf
-        return (_GROWTH_STEPS + least(fails, half, stride=half)) / _GROWTH_STEPS
+        return (_GROWTH_STEPS + least(fails, guess, stride=guess)) / _GROWTH_STEPS
 
     def summary(self, waits: Times) -> Waits:
         """The measures of some waits."""

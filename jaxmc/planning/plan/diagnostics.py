@@ -50,17 +50,22 @@ class BlockBootstrap:
         # A fixed seed makes a plan repeatable. `draws[r, b]` counts block b in resample r.
         chances = np.full(len(sizes), 1 / len(sizes))
         self.draws = np.random.default_rng(0).multinomial(len(sizes), chances, _RESAMPLES)
-        self.needed = demand.needed(self.draws @ sizes)
+        self.requests = self.draws @ sizes
+        self.needed = demand.needed(self.requests)
 
     def resampling(self, servers: int) -> Resampling:
         """The interval of the servers needed, where the log itself needs `servers`."""
 
         @functools.cache
-        def chance(count: int) -> float:
-            return self._chance(self.demand.waits(count), self.demand.longest_allowed)
+        def excesses(count: int) -> np.ndarray:
+            """The excess of late requests that each end's share of the resamples stays within."""
+            is_late = self.demand.waits(count) > self.demand.longest_allowed
+            late = self.draws @ np.add.reduceat(is_late, self.firsts, dtype=int)
+            ranks = np.rint(np.multiply(_ENDS, _RESAMPLES)).astype(int) - 1
+            return np.sort(self.demand.excess(late, self.requests))[ranks]
 
-        low = self.demand.least_count(lambda count: chance(count) >= _ENDS[0], servers)
-        high = self.demand.least_count(lambda count: chance(count) >= _ENDS[1], servers)
+        low = self.demand.least_count(lambda count: excesses(count)[0], servers)
+        high = self.demand.least_count(lambda count: excesses(count)[1], servers)
         return Resampling((low, high), len(self.firsts), self.length, self.whole_days)
 
     def quantile_interval(self, waits: Times) -> tuple[float, float]:

@@ -10,13 +10,14 @@ from jaxmc.planning.plan.demand import Demand
 from jaxmc.planning.plan.records import Schedule
 from jaxmc.planning.plan.schedule import HOURS, Calendar, HourlyReplay
 
-# With the least count, some hours miss the target by chance. One misses it clearly if so many of
-# its requests are late, and twice the share that is allowed, or else 5% more.
-_LEAST_LATE, _LATE_FACTOR, _LATE_EXCESS = 5, 2, 0.05
+# An hour misses the target clearly if so many of its requests are late, and so many times the share
+# that is allowed.
+_LEAST_LATE, _LATE_FACTOR = 3, 1.25
 # A peak has 10% more work than the hour of a typical request, and 4 standard errors more.
 _LEAST_PEAK, _LEAST_ERRORS = 1.1, 4
-# A count falls sharply if it falls to this share, and by so many servers.
-_SHARP_SHARE, _SHARP_FALL = 0.6, 3
+# By chance a count varies like its square root. It falls sharply if it falls to this share, and by
+# so many of those, and of servers.
+_SHARP_SHARE, _SHARP_ROOTS, _SHARP_FALL = 0.6, 3, 4
 
 
 def other_readings(doubts: Iterable[Doubt], demand: Demand, servers: int) -> Iterator[str]:
@@ -32,12 +33,15 @@ def other_readings(doubts: Iterable[Doubt], demand: Demand, servers: int) -> Ite
 
 
 def daily_peak(demand: Demand, calendar: Calendar, servers: int) -> Iterator[str]:
-    """Name the busy hour of the day whose requests miss the target by most, if there is one."""
+    """Name the hour of the day whose requests miss the target by most.
+
+    Under steady traffic some hour always misses it by chance, so the work must have a peak too.
+    """
     hour = calendar.hour_at(demand.times)
     requests = np.bincount(hour, minlength=HOURS)
     late = np.bincount(hour, demand.waits(servers) > demand.longest_allowed, HOURS)
-    share, allowed = late / np.maximum(requests, 1), 1 - demand.q
-    misses = (late >= _LEAST_LATE) & (share > min(_LATE_FACTOR * allowed, allowed + _LATE_EXCESS))
+    share = late / np.maximum(requests, 1)
+    misses = (late >= _LEAST_LATE) & (share > _LATE_FACTOR * (1 - demand.q))
     if not misses.any():
         return
     time = np.bincount(calendar.hour, np.diff(calendar.edges(demand.span)), HOURS)
@@ -45,8 +49,7 @@ def daily_peak(demand: Demand, calendar: Calendar, servers: int) -> Iterator[str
     typical = work @ np.divide(work, time, out=np.zeros(HOURS), where=time > 0) / work.sum()
     expected = typical * time
     is_peak = (work > _LEAST_PEAK * expected) & (work - expected > _LEAST_ERRORS * np.sqrt(squares))
-    # The backlog of a peak may be met by the requests of the next hour.
-    if (misses := misses & (is_peak | np.roll(is_peak, 1))).any():
+    if is_peak.any():
         worst = int(np.argmax(misses * share))
         on_time = math.floor(1000 * (1 - share[worst])) / 10
         yield (
@@ -63,12 +66,12 @@ def bursts(demand: Demand, calendar: Calendar, schedule: Schedule, flat: int) ->
     floor, found = replay.floor(flat), []
     for hour in range(HOURS):
         count = int(servers[hour])
-        lower = min(int(_SHARP_SHARE * count), count - _SHARP_FALL)
+        root = (math.sqrt(_SHARP_ROOTS**2 + 4 * count) - _SHARP_ROOTS) / 2
+        lower = int(min(_SHARP_SHARE * count, root**2, count - _SHARP_FALL))
         if lower >= floor[hour] and (day := replay.only_hard_day(servers, hour, lower)) is not None:
             others = replay.fewest(servers, hour, int(floor[hour]), without=day)
-            found.append(
-                f"{hour:02}:00 has {count} servers, but {others} without the log's day {day.number}"
-            )
+            without = f"{others} would do without day {day.number} of the log"
+            found.append(f"{hour:02}:00 has {count} servers, where {without}")
     if found:
         yield (
             f"{', and '.join(found)}: that is one burst{' each' * (len(found) > 1)}, and not a "

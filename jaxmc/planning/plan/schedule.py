@@ -23,6 +23,8 @@ _RAISE = 0.05
 # Each hour begins this share of an hour early, so that rounding cannot put a request that came
 # exactly on the hour into the hour before.
 _EARLY = 1e-10
+# It takes so many days for one to stand out.
+_LEAST_DAYS = 3
 
 
 class Calendar(NamedTuple):
@@ -66,7 +68,7 @@ class Calendar(NamedTuple):
 
 
 class _Day(NamedTuple):
-    """The `rows` of the day around one `hour`, which is the `number`th such hour in the log."""
+    """The `rows` of the day around one `hour`, and the `number` of its date, from 1."""
 
     hour: int
     number: int
@@ -116,14 +118,16 @@ class HourlyReplay:
         """The day but for which `count` servers would do in that hour, if there is such a day."""
         is_first = np.diff(self.calendar.hour, prepend=-1) != 0
         begins = self.calendar.begins[is_first & (self.calendar.hour == hour)]
+        if np.sum(begins <= self.demand.span) < _LEAST_DAYS:
+            return None
         # For this purpose a day has that hour in its middle.
         day = np.searchsorted((begins[1:] + begins[:-1]) / 2, self.demand.times)
-        if len(np.unique(day[self.arrival_hour == hour])) < 2:
-            return None
         waits = self.waits(_changed(servers, hour, count))
         near = (self.arrival_hour == hour) | (self.deadline_hour == hour)
         late = np.bincount(day, near & (waits > self.demand.longest_allowed))
-        worst = _Day(hour, number=int(late.argmax()) + 1, rows=day == late.argmax())
+        midnights = self.calendar.begins[is_first & (self.calendar.hour == 0)]
+        number = 1 + np.sum((midnights > 0) & (midnights <= begins[late.argmax()]))
+        worst = _Day(hour, int(number), rows=day == late.argmax())
         return worst if self.short_hours(waits) and not self.short_hours(waits, worst) else None
 
     def floor(self, flat: int) -> np.ndarray:
