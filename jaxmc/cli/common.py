@@ -45,12 +45,14 @@ def title_of(name: str) -> str:
 
 def read_with_flags(path: str, options: argparse.Namespace) -> "Log":
     """Read a log as the flags say. The command must show its `notes`."""
-    from jaxmc.files import read_log
+    from jaxmc.files.logs.reader import read_log, read_served_log
+
+    read = read_served_log if "service_column" in options else read_log
 
     with warnings.catch_warnings():
         # The notes say the same.
         warnings.filterwarnings("ignore", ".* taken as seconds")
-        return read_log(source_of(path), **log_options(options))
+        return read(source_of(path), **log_options(options))
 
 
 def check_output(output: str, source: str | None) -> None:

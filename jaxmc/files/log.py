@@ -30,6 +30,15 @@ class Review(NamedTuple):
     likely_service: str
 
 
+def no_service_times(likely: str) -> ValueError:
+    """The complaint about a log that cannot be planned, with the options `likely` to mend that."""
+    return ValueError(
+        "the log has no service times; name them with service_column or end_column"
+        f"{likely and f', most likely as {likely}'}; or size one server for its arrivals alone "
+        "with 'jaxmc fit --target'"
+    )
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Log:
     """Requests in their order of arrival. `read_log` returns one, or build it from arrays.

@@ -200,7 +200,8 @@ def _read_with(text: str, separator: str) -> TextTable | None:
     # In "time, s" the comma is punctuation.
     if separator == "," and len(names) == 2 and re.fullmatch(_TIME_UNIT, names[1]):
         names = [] if ", ".join(names) in text else names
-    kinds = [dict(typical).get(j, CellKind.TEXT) for j in range(max(width, extent(names)))]
+    valued = dict(typical)
+    kinds = [valued.get(j, CellKind.TEXT) for j in range(max(width, extent(names)))]
     above = rows[start - 1] if start and rows[start - 1].line + 1 == rows[start].line else None
     units = next((row.cells for row in rows[:start] if names and row.line > heading[-1].line), [])
     return TextTable(text, separator, rows[start].line, names, units, kinds, sample, above)

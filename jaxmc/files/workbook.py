@@ -24,7 +24,7 @@ _MOST_ROWS = 2**20
 MAX_CELLS = 2**25
 
 _NEEDS_QUOTES = re.compile(rf'{COMMENT}|[{{\[]|.*"')
-_ROW_TAG = re.compile(rb"<(?:\w+:)?row[\s/>]")
+_ROW_TAG = re.compile(rb"(<(?:\w+:)?row)[ >]")
 
 
 class Worksheet(NamedTuple):
@@ -71,10 +71,16 @@ def _check_archive(data: bytes, max_rows: int) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(member.file_size for member in archive.infolist()))
         sheets = [name for name in archive.namelist() if re.search(r"sheets/[^/]*\.xml$", name)]
-        rows = [sum(1 for _ in _ROW_TAG.finditer(archive.read(name))) for name in sheets]
+        rows = [_count_rows(archive.read(name)) for name in sheets]
     # A long sheet beside a short one may not be the one to read.
     check_length(min(rows, default=0), max_rows)
     check_length(max(rows, default=0), max(max_rows, _MOST_ROWS))
+
+
+def _count_rows(xml: bytes) -> int:
+    """Some programs give the tags a prefix, as in <x:row>."""
+    tag = _ROW_TAG.search(xml)
+    return sum(xml.count(tag[1] + end) for end in (b" ", b">")) if tag else 0
 
 
 def _candidates(sheets: list[Any], name: str | None) -> list[Any]:

@@ -48,6 +48,11 @@ def test_the_error_for_no_service_column_suggests_the_right_one(jaxmc, name):
     assert f"-column {by_position.get(name, column)}" in advice.split(" or ")[0]
 
 
+def test_the_service_column_is_asked_for_before_any_row_is_complained_of(jaxmc):
+    Path("log.jsonl").write_text('{"hello": "a"}\n{"ts": 1, "took": 0.5}\n{"ts": 3, "took": 2}\n')
+    assert "most likely as --service-column took" in jaxmc("plan log.jsonl --target 1", 1)
+
+
 def test_doubts_stand_beside_the_headline_and_sizes_have_no_erlang_c(jaxmc):
     command = f"plan {FOLDER / 'wide.swf'} --target 60"
     assert "pass --size-column processors" in jaxmc(command).split("\n")[1]

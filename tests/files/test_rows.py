@@ -174,6 +174,11 @@ def test_starts_on_a_coarser_clock_or_in_another_zone_are_kept(leads):
     assert len(read_log(frame, start_column="start", end_column="end").times) == 4
 
 
+def test_of_a_placeholder_and_a_date_the_ambiguous_one_is_named(saved):
+    with pytest.raises(ValueError, match="'04/03/2024', which may be 2024-03-04 or 2024-04-03"):
+        read_trace(saved("time\n04/03/2024 09:00\n01/01/1970 00:00\n"))
+
+
 def test_a_fault_in_a_column_that_only_tells_is_no_error(saved):
     ragged = "took submit state\n5 2025-06-01T10:00 DONE\n5 2025-06-01T10:01 CANCELLED by 7\n"
     path = saved(ragged + "5 2025-06-01T10:03 DONE\n")

@@ -91,6 +91,7 @@ def test_a_web_log_gets_both_counts_only_if_they_differ(tmp_path):
     ("placeholder", "spell", "sign"),
     [
         (OPENING, lambda times: times, "at exactly midnight"),
+        (OPENING, lambda times: times.dt.time, "at exactly midnight"),
         (pd.Timestamp(0), lambda times: times, "decades before"),
         (pd.Timestamp(0), lambda times: (times - pd.Timestamp(0)).dt.total_seconds(), "decades"),
     ],
@@ -110,6 +111,14 @@ def test_one_request_on_several_rows(heading, tick):
     rows = rows.sort_index(kind="stable")
     assert doubts(rows)[0].endswith(f"where='{heading}=latency'")
     assert doubts(rows, where={heading: "latency"}) == ()
+
+
+def test_the_steps_of_jobs_and_rows_that_are_not_selected_are_no_sign():
+    jobs = requests().assign(JobID=np.arange(600).astype(str), queue="cpu")
+    steps = jobs.assign(JobID=jobs.JobID + ".batch", queue="")
+    assert doubts(pd.concat([jobs, steps]).sort_index(kind="stable")) == ()
+    early = pd.concat([requests().assign(metric=name) for name in "ab"]).sort_index(kind="stable")
+    assert doubts(pd.concat([early, requests().assign(metric="c")]), where="metric=c") == ()
 
 
 def test_a_column_of_eligible_times_matters_only_if_it_changes_the_answer():

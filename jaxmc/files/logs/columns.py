@@ -28,9 +28,9 @@ _FILLER_WORDS = {"request", "packet", "event", "frame", "at", "in", "of", "relat
 _COUNTER_WORDS = {"id", "index", "no", "nr", "number", "seq", "sequence", "row", "count", "total"}
 # Parts of the headings of service times, and of those of other amounts that may seem to be such.
 _SERVICE = re.compile(
-    r"durat|elapsed|latenc|took|taken|service|talk|handl|exec|respon|dauer|time$|^u?rt$|^aht$|^run$"
+    r"durat|elapsed|latenc|took|taken|servic|talk|handl|exec|respon|dauer|^(?:u?rt|aht|run|sertime)$"
 )
-_NOT_SERVICE = re.compile(r"wait|queue|limit|timeout|size|byte|length|code|status|cpu|date")
+_NOT_SERVICE = re.compile(r"wait|queue|^qtime|limit|timeout|size|byte|length|code|status|cpu|date")
 # Midnight and the epoch, as a time that was never set is written.
 _PLACEHOLDER = re.compile(r"(?:.*[ T])?0?0:00:00[.0]*(?:Z|\+00:?00)?|1970-01-01.*")
 
@@ -135,26 +135,33 @@ def likely_service_options(sheet: Sheet, taken: list[int]) -> str:
         if not (is_time[j] or _NOT_SERVICE.search(letters_of(sheet.names[j])))
         and _may_hold_durations(sheet, j)
     ]
-    named = [
-        j for j in usable if _SERVICE.search(letters_of(sheet.names[j])) or stated_unit(sheet, j)
-    ]
+    scores = {j: _service_score(sheet, j) for j in usable}
+    named = sorted(filter(scores.get, usable), key=lambda j: -scores[j])
     fine = [j for j in usable if not all(cell.isdigit() or not cell for cell in sheet.examples(j))]
     options = [
         f"service_column={sheet.label(j)}"
         + ("" if sheet.names[j] else f" (as in {quote(sheet.sample[0][j])})")
         for j in (named or fine or usable[::-1])[:6]
     ]
-    if ends := [j for j in free if names_an_end(sheet, j) and sheet.kinds[j] is not CellKind.TEXT]:
-        starts = [j for j, name in enumerate(sheet.names) if names_a_start(name)]
+    ends = [j for j in free if names_an_end(sheet, j) and sheet.kinds[j] is not CellKind.TEXT]
+    starts = [j for j, name in enumerate(sheet.names) if names_a_start(name)]
+    if ends and (starts or not named):
         start = f"start_column={sheet.label(starts[0])} with " if starts else ""
         options.append(f"{start}end_column={sheet.label(ends[0])}")
     return " or ".join(options)
 
 
+def _service_score(sheet: Sheet, j: int) -> int:
+    """2 for a heading that speaks of service, 1 for one that speaks only of time, and else 0."""
+    if _SERVICE.search(letters := letters_of(sheet.names[j])):
+        return 2
+    return int(letters.endswith("time") or stated_unit(sheet, j) is not None)
+
+
 def _may_hold_durations(sheet: Sheet, j: int) -> bool:
     """Whether the first cells are durations, or numbers other than counters, stamps and codes."""
     if sheet.kinds[j] is CellKind.CLOCK:
-        return bool(_SERVICE.search(letters_of(sheet.names[j])))
+        return bool(_service_score(sheet, j))
     if sheet.kinds[j] is not CellKind.NUMBER:
         return sampled_durations(sheet, j) is not None
     values = _sampled(sheet, j)

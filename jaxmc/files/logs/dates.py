@@ -137,10 +137,10 @@ def _midnights(days: Cells, dayfirst: bool | None) -> Integers:
     for other in others if dayfirst is None else []:
         if (differing := np.flatnonzero(other - other[0] != chosen - chosen[0])).size:
             k = differing[0]
-            days.refuse(
-                codes == k,
-                f"may be {chosen[k]} or {other[k]}; pass dayfirst=True or dayfirst=False",
-            )
+            fault = f"may be {chosen[k]} or {other[k]}"
+            if chosen[k] == other[k]:
+                fault = f"follows {quote(distinct[0])}, which may be {chosen[0]} or {other[0]}"
+            days.refuse(codes == k, f"{fault}; pass dayfirst=True or dayfirst=False")
     return chosen.astype("datetime64[ns]").astype(np.int64)[codes]
 
 

@@ -114,7 +114,12 @@ def calendar_columns(sheet: Sheet, parts: list[int], taken: list[int]) -> list[i
 def look_like_times_of_day(clocks: NDArray[np.int64]) -> bool:
     """Whether they leap by half a day or never come near 0. Either is odd for intervals."""
     leaps = abs(np.diff(clocks)).max() > 12 * HOUR
-    return bool(clocks.max() <= 24 * HOUR and (leaps or clocks.min() > HOUR))
+    # Among times that are in order, 0 is a placeholder.
+    rest = clocks[clocks > 0]
+    is_orderly = len(rest) > _NEXT_ROWS and np.mean(np.diff(rest) < 0) < _DISORDERLY
+    return bool(
+        clocks.max() <= 24 * HOUR and (leaps or (rest if is_orderly else clocks).min() > HOUR)
+    )
 
 
 def check_one_day(clocks: NDArray[np.int64], cells: Cells, calendars: list[Cells]) -> None:

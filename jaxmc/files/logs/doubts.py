@@ -5,20 +5,30 @@ if that reading needs another number of servers.
 """
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import re
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmc.files.cells import CellKind, quote
-from jaxmc.files.log import Doubt, Log
+from jaxmc.files.log import Doubt, Log, Review
+from jaxmc.files.logs import selection
 from jaxmc.files.logs.arrivals import ArrivalColumn
-from jaxmc.files.logs.columns import has_placeholders, is_dated, letters_of, words_of
+from jaxmc.files.logs.columns import (
+    has_placeholders,
+    is_dated,
+    letters_of,
+    likely_service_options,
+    words_of,
+)
 from jaxmc.files.logs.dates import DAY
-from jaxmc.files.logs.sheet import Cells, Sheet
+from jaxmc.files.logs.requests import STEPS, Interpreted, Reading, interpret
+from jaxmc.files.logs.sheet import Cells, ReadingReport, Sheet
 
 # The date of the Common Log Format, and the names of nginx's variables.
 _WEB_DATE = re.compile(r"\[?\d\d/[A-Za-z]{3}/\d{4}(?::\d\d){3} [-+]\d{4}\]?")
@@ -46,13 +56,62 @@ _MOST_KINDS = 50
 _NEARLY_ALL, _LEAST_INSTANTS = 0.8, 5
 
 
-def is_web_log(sheet: Sheet, columns: list[int]) -> bool:
+def reviewed(reading: Reading, report: ReadingReport) -> Log:
+    """The log, with what speaks against this reading of it."""
+    interpreted = interpret(reading, report)
+    sheet, taken = reading.sheet, reading.roles.columns
+    likely = "" if interpreted.served else likely_service_options(sheet, taken)
+    object.__setattr__(
+        interpreted.log, "_review", Review(tuple(_doubts(reading, interpreted)), likely)
+    )
+    return interpreted.log
+
+
+def _doubts(reading: Reading, interpreted: Interpreted) -> Iterator[Doubt]:
+    sheet, options, roles, telling, found, _ = reading
+    log, rows, stamps, served = interpreted
+    settled = [
+        c.column for c in selection.conditions_of(sheet, options.where) if len(c.wanted) == 1
+    ]
+    free = [j for j in range(len(sheet.kinds)) if j not in roles.columns + settled]
+
+    def reread(**changes: Any) -> Iterator[Log]:
+        """The log with other roles, unless it cannot be read so."""
+        with contextlib.suppress(ValueError):
+            yield interpret(reading._replace(roles=roles._replace(**changes)), ReadingReport()).log
+
+    if stamps.meaning == "timestamps":
+        yield from _placeholders(sheet, roles.arrival[-1], stamps, free)
+        # The sample still holds the steps of jobs, which share their instants.
+        if STEPS not in log.left_out:
+            yield from _repeated_rows(sheet, roles.arrival, free)
+    if served is None:
+        return
+    is_web = _is_web_log(sheet, roles.arrival[-1:] + roles.service)
+    if served.is_bare and options.service_unit is None:
+        yield from (unit := [*_wrong_unit(log, is_stated=bool(served.unit), is_web=is_web)])
+        is_web &= not unit  # Durations in a wrong unit say nothing of the arrivals.
+    if is_web and roles.service and options.stamps is None and not roles.is_end:
+        yield from map(_end_stamps, reread(is_end=True))
+    for j in telling.eligible[-1:]:
+        if (found[j].text[rows] != found[roles.arrival[-1]].text[rows]).any():
+            for other in reread(arrival=telling.eligible, is_end=False):
+                yield _dependent_jobs(sheet, j, other)
+    yield from _wide_jobs(sheet, {j: found[j][rows] for j in telling.sizes})
+
+    def spell_zero(i: int) -> str:
+        return _comparison(sheet, j := roles.service[0], "!=", found[j].text[rows[i]])
+
+    yield from hang_ups(log, spell_zero if roles.service else None)
+
+
+def _is_web_log(sheet: Sheet, columns: list[int]) -> bool:
     """Whether these columns of arrivals and of service times look like a web server's."""
     is_named = any(letters_of(sheet.names[j].rpartition(".")[2]) in _NGINX for j in columns)
     return is_named or bool(_WEB_DATE.fullmatch(sheet.sample[0][columns[0]]))
 
 
-def end_stamps(other: Log) -> Doubt:
+def _end_stamps(other: Log) -> Doubt:
     """The `other` reading takes each stamp for the end of its request."""
     return Doubt(
         "Apache stamps the start of a request and nginx its end, in the same layout",
@@ -62,7 +121,7 @@ def end_stamps(other: Log) -> Doubt:
     )
 
 
-def dependent_jobs(sheet: Sheet, j: int, other: Log) -> Doubt:
+def _dependent_jobs(sheet: Sheet, j: int, other: Log) -> Doubt:
     """The `other` reading takes the arrivals from column `j`."""
     return Doubt(
         f"column {sheet.label(j)} shows jobs that could not start at once, as when they wait "
@@ -73,7 +132,7 @@ def dependent_jobs(sheet: Sheet, j: int, other: Log) -> Doubt:
     )
 
 
-def wrong_unit(log: Log, *, is_stated: bool, is_web: bool) -> Iterator[Doubt]:
+def _wrong_unit(log: Log, *, is_stated: bool, is_web: bool) -> Iterator[Doubt]:
     """For service times that are bare numbers, whose unit the heading may have stated."""
     assert log.service_times is not None
     services, span = log.service_times, log.times[-1] - log.times[0]
@@ -95,7 +154,7 @@ def wrong_unit(log: Log, *, is_stated: bool, is_web: bool) -> Iterator[Doubt]:
     )
 
 
-def placeholders(sheet: Sheet, j: int, stamps: ArrivalColumn, free: list[int]) -> Iterator[Doubt]:
+def _placeholders(sheet: Sheet, j: int, stamps: ArrivalColumn, free: list[int]) -> Iterator[Doubt]:
     """Many rows at midnight, or any at the epoch. A `free` column may have the true arrivals."""
     times = [i for i in free if sheet.kinds[i] is CellKind.CLOCK or is_dated(sheet, i)]
     others = [i for i in times if not has_placeholders(sheet, i)]
@@ -122,7 +181,7 @@ def placeholders(sheet: Sheet, j: int, stamps: ArrivalColumn, free: list[int]) -
     )
 
 
-def repeated_rows(sheet: Sheet, arrival: list[int], free: list[int]) -> Iterator[Doubt]:
+def _repeated_rows(sheet: Sheet, arrival: list[int], free: list[int]) -> Iterator[Doubt]:
     """Whether one of the `free` columns tells apart the rows that each request has."""
     instants = list(zip(*map(sheet.examples, arrival), strict=True))
     if 4 * len(set(instants)) > 3 * len(instants):
@@ -141,7 +200,7 @@ def repeated_rows(sheet: Sheet, arrival: list[int], free: list[int]) -> Iterator
             yield Doubt(
                 f"each instant has several rows, told apart by column {sheet.label(j)}, so one "
                 "request may be counted several times",
-                f"keep one row for each, as with where={comparison(sheet, j, '=', likely)}",
+                f"keep one row for each, as with where={_comparison(sheet, j, '=', likely)}",
             )
             return
 
@@ -159,7 +218,7 @@ def _go_together(one: collections.Counter, other: collections.Counter, *, is_met
     return same >= max(_NEARLY_ALL * len(instants), _LEAST_INSTANTS)
 
 
-def wide_jobs(sheet: Sheet, candidates: dict[int, Cells]) -> Iterator[Doubt]:
+def _wide_jobs(sheet: Sheet, candidates: dict[int, Cells]) -> Iterator[Doubt]:
     """Whether a column that is headed like a number of processors has one above 1."""
     for j, cells in candidates.items():
         values = pd.to_numeric(pd.unique(cells.text), errors="coerce")
@@ -200,7 +259,7 @@ def hang_ups(log: Log, spell_zero: Callable[[int], str] | None = None) -> Iterat
     )
 
 
-def comparison(sheet: Sheet, j: int, sign: str, value: str) -> str:
+def _comparison(sheet: Sheet, j: int, sign: str, value: str) -> str:
     """A condition on column `j`, as `where` takes it."""
     name = sheet.names[j]
     is_usable = name and "=" not in name and sheet.names.count(name) == 1

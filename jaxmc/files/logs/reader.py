@@ -1,48 +1,28 @@
-"""`read_trace` and `read_log`, with their steps from opening the file to the finished `Log`."""
+"""`read_trace` and `read_log`, with their options and their steps."""
 
-import contextlib
-import dataclasses
-import itertools
-import re
-import unicodedata
 import warnings
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxmc.files.cells import quote
 from jaxmc.files.choices import Meaning, Stamps, Ties, Unit
 from jaxmc.files.disk import Source, naming
-from jaxmc.files.log import Doubt, Floats, Log, Review
-from jaxmc.files.logs import days, doubts, selection, service
-from jaxmc.files.logs.arrivals import ArrivalColumn, put_in_order, read_arrivals
+from jaxmc.files.log import Floats, Log, no_service_times
+from jaxmc.files.logs import days, doubts, selection
 from jaxmc.files.logs.columns import likely_service_options
-from jaxmc.files.logs.formats import SWF, open_sheet
+from jaxmc.files.logs.formats import open_sheet
+from jaxmc.files.logs.requests import interpret, load
 from jaxmc.files.logs.roles import (
-    NOTHING_TELLING,
-    ColumnRoles,
-    TellingColumns,
     find_roles,
-    find_telling,
 )
 from jaxmc.files.logs.sheet import (
-    Cells,
-    Integers,
     LogOptions,
-    Mask,
     ReadingReport,
-    Sheet,
-    Texts,
     Where,
 )
 
 # Reading takes up to 600 bytes of memory a line, so this many stay within 4 GB.
 MAX_LINES = 5_000_000
-
-# Cyrillic or East Asian letters look like this when they are read as Windows-1252.
-_GARBLED = re.compile("[\x80-\xff]{3}|[\xa1-\xbf][^ -~]|[\u0192\ufffd]")
 
 
 def read_trace(
@@ -152,273 +132,24 @@ def read_log(
     return _read(LogOptions(**locals(), max_lines=MAX_LINES), with_service=True)
 
 
-def _read(options: LogOptions, *, with_service: bool) -> Log:
+def read_served_log(path: Source, **options: Any) -> Log:
+    """`read_log` for a command that needs service times. It says so before it reads any further."""
+    reading = LogOptions(path=path, max_lines=MAX_LINES, **options)
+    return _read(reading, with_service=True, needs_service=True)
+
+
+def _read(options: LogOptions, *, with_service: bool, needs_service: bool = False) -> Log:
     report = ReadingReport()
     with naming(options.path):
         sheet = days.with_true_dates(open_sheet(options))
         conditions = selection.conditions_of(sheet, options.where)
         sheet = selection.with_selected_sample(sheet, conditions)
         report.notes.update(format=sheet.format, arrivals="")
-        reading = _load(
-            sheet, find_roles(sheet, options, with_service), conditions, options, report
-        )
-        log = _doubted(reading, report) if with_service else _interpret(reading, report).log
+        roles = find_roles(sheet, options, with_service)
+        if needs_service and not (roles.service or roles.end):
+            raise no_service_times(likely_service_options(sheet, roles.columns))
+        reading = load(sheet, roles, conditions, options, report)
+        log = doubts.reviewed(reading, report) if with_service else interpret(reading, report).log
     for message in report.warnings:
         warnings.warn(message, stacklevel=3)
     return log
-
-
-class _Reading(NamedTuple):
-    """The cells of a log, and what they are taken to mean. `is_request` marks the rows to use."""
-
-    sheet: Sheet
-    options: LogOptions
-    roles: ColumnRoles
-    telling: TellingColumns
-    found: dict[int, Cells]
-    is_request: Mask
-
-    def cells(self, parts: list[int], rows: Any) -> Cells:
-        """Some rows of a column, or of a time that takes several."""
-        found = {j: self.found[j][rows] for j in parts}
-        return days.joined(self.sheet, found, parts, self.options.dayfirst)
-
-
-class _Interpreted(NamedTuple):
-    """A log, the `rows` that are its requests, and the columns that it was made from."""
-
-    log: Log
-    rows: Integers
-    stamps: ArrivalColumn
-    served: service.ServiceColumn | None
-
-
-def _load(
-    sheet: Sheet,
-    roles: ColumnRoles,
-    conditions: list[selection.Condition],
-    options: LogOptions,
-    report: ReadingReport,
-) -> _Reading:
-    """Read the columns in one pass, and mark the steps of jobs and the rows that are not wanted."""
-    needed = list(dict.fromkeys([*roles.columns, *(c.column for c in conditions)]))
-    telling = find_telling(sheet, roles)
-    everything = list(dict.fromkeys(itertools.chain(needed, *telling)))
-    try:
-        found = sheet.read(everything, report)
-    except ValueError:
-        if everything == needed:
-            raise
-        report.left_out.clear()
-        found, telling = sheet.read(needed, report), NOTHING_TELLING
-
-    job, name = (found[role[0]] if role else None for role in (roles.job, roles.job_name))
-    is_request = np.ones(len(found[needed[0]]), bool)
-    is_request &= ~report.leave_out(
-        selection.is_part_of_job(sheet, job, name, report), "steps or parts of a job"
-    )
-    for condition in conditions:
-        is_selected = selection.is_selected(sheet, condition, found[condition.column])
-        reason = f"not selected in column {sheet.label(condition.column)}"
-        is_request &= ~report.leave_out(is_request & ~is_selected, reason)
-    return _Reading(sheet, options, roles, telling, found, is_request)
-
-
-def _interpret(reading: _Reading, report: ReadingReport) -> _Interpreted:
-    """Turn the cells of the requests into times."""
-    sheet, options, roles = reading.sheet, reading.options, reading.roles
-    rows, served = _read_service(reading, report)
-    is_kept = np.ones(len(rows), bool) if served is None else ~np.isnan(served.times)
-    for j in roles.sizes:
-        sizes = service.read_sizes(sheet, reading.found[j][rows], is_kept, options)
-        is_kept &= ~report.drop(is_kept & (sizes == 0), reading.found[j][rows], "no size")
-    if is_kept.sum() < 2:
-        raise ValueError(
-            f"fewer than two rows are left, after leaving out {_listed(report.left_out)}"
-        )
-
-    arrivals = stamps = _read_stamps(reading, rows, report)
-    if served:
-        arrivals, service_times = service.in_one_unit(arrivals, served, report)
-    elif options.unit:
-        arrivals = arrivals.in_seconds(options.unit)
-        report.notes["unit"] = f"seconds, from {options.unit}"
-    if roles.is_end:
-        arrivals = arrivals.less(np.where(is_kept, service_times, 0))
-        report.notes["stamps"] = (
-            "each is the end of its request, which arrived its duration earlier"
-        )
-    timeline = put_in_order(arrivals, is_kept, options.ties, report)
-    order, classes = timeline.rows, None
-    # One batch of jobs can be replayed, but it is no process of arrivals.
-    if not timeline.intervals.any() and not (served and options.ties == "keep"):
-        raise ValueError("the data are constant: all arrivals are at the same time")
-
-    source = _label(sheet, roles.arrival)
-    report.notes["arrivals"] = f"{len(order):,}, from the {arrivals.meaning} in {source}"
-    for j in roles.classes:
-        classes = _read_classes(reading.found[j][rows[order]], _label(sheet, [j]), report)
-    for j in roles.sizes:
-        report.notes["sizes"] = f"a job takes as many servers as {_label(sheet, [j])} says"
-    if left_out := dict(+report.left_out):
-        report.notes["left out"] = _listed(report.left_out)
-    log = Log(
-        timeline.times,
-        service_times[order] if served else None,
-        classes,
-        sizes=sizes[order] if roles.sizes else None,
-        intervals=timeline.intervals,
-        clock=None if arrivals.clock is None else arrivals.clock[order].astype("datetime64[ns]"),
-        tick=timeline.tick,
-        unit=arrivals.unit,
-        left_out=left_out,
-        notes=report.notes,
-    )
-    return _Interpreted(log, rows[order], stamps[is_kept], served)
-
-
-def _read_stamps(reading: _Reading, rows: Integers, report: ReadingReport) -> ArrivalColumn:
-    sheet, roles = reading.sheet, reading.roles
-
-    def read(rows: Any, options: LogOptions) -> ArrivalColumn:
-        cells = reading.cells(roles.arrival, rows)
-        calendars = [reading.found[j][rows] for j in roles.calendars]
-        return read_arrivals(sheet, roles.arrival[-1], cells, calendars, options, report)
-
-    stamps = read(rows, reading.options)
-    if stamps.meaning == "intervals" and reading.options.where:
-        # A row that is not selected passes its interval on to the next.
-        return read(slice(None), dataclasses.replace(reading.options, kind="intervals"))[rows]
-    return stamps
-
-
-def _read_service(
-    reading: _Reading, report: ReadingReport
-) -> tuple[Integers, service.ServiceColumn | None]:
-    """The rows that have a time of arrival to read, and their service times: NaN if not served."""
-    sheet, options, roles, telling, found, is_request = reading
-    rows = np.flatnonzero(is_request)
-    if not (rows.size and (roles.service or roles.end)):
-        return rows, None
-    stamps, start = (
-        found[roles.arrival[-1]],
-        roles.start if options.start_column is not None else telling.start,
-    )
-    is_early = np.zeros(len(rows), bool)
-    if start and start != roles.arrival and not roles.is_end:
-        is_early = _starts_too_early(reading, start, rows)
-        report.drop(is_early, stamps[rows], "a start before its arrival")
-
-    served = _service_times(reading, rows[~is_early], report)
-    times = np.full(len(rows), np.nan)
-    times[~is_early] = served.times
-    report.drop(np.isnan(times) & ~is_early, stamps[rows], "no service time")
-    marks = [found[parts[-1]][rows] for parts in (start, telling.eligible) if parts]
-    state = found[telling.state[0]][rows] if telling.state else None
-    is_unstarted = selection.never_started(sheet, times, marks, state)
-    times[report.drop(is_unstarted, stamps[rows], "a job that never started")] = np.nan
-
-    # A row with no time at all, such as a server's greeting, has no place among the arrivals.
-    is_timed = ~np.isnan(times)
-    is_timed[~is_timed] = ~stamps[rows[~is_timed]].is_empty()
-    return rows[is_timed], served._replace(times=times[is_timed])
-
-
-def _starts_too_early(reading: _Reading, start: list[int], rows: Integers) -> Mask:
-    sheet, arrival = reading.sheet, reading.roles.arrival
-    try:
-        waits = service.between(
-            sheet, arrival, start, lambda parts: reading.cells(parts, rows), reading.options
-        )
-    except ValueError:  # The two are not written alike, and so cannot be compared.
-        return np.zeros(len(rows), bool)
-    return selection.starts_too_early(waits.times, waits.unit, reading.found[start[-1]][rows])
-
-
-def _service_times(
-    reading: _Reading, rows: Integers, report: ReadingReport
-) -> service.ServiceColumn:
-    sheet, options, roles = reading.sheet, reading.options, reading.roles
-    for j in roles.service:
-        report.notes["service"] = _label(sheet, [j])
-        if sheet.format == SWF and not roles.sizes:
-            report.notes["service"] += "; a job takes one server, however many processors it had"
-        return service.from_column(sheet, j, reading.found[j][rows], options)
-    report.notes["service"] = f"from {_label(sheet, roles.start)} to {_label(sheet, roles.end)}"
-    if options.start_column is None:
-        report.notes["service"] += ", which includes any wait"
-    served = service.between(
-        sheet, roles.start, roles.end, lambda parts: reading.cells(parts, rows), options
-    )
-    if (is_negative := served.times < 0).any():
-        fault = "is before the start of its service; correct it or empty it"
-        reading.cells(roles.end, rows).refuse(is_negative, fault)
-    return served
-
-
-def _doubted(reading: _Reading, report: ReadingReport) -> Log:
-    """The log, with what speaks against this reading of it."""
-    interpreted = _interpret(reading, report)
-    sheet, taken = reading.sheet, reading.roles.columns
-    likely = "" if interpreted.served else likely_service_options(sheet, taken)
-    object.__setattr__(
-        interpreted.log, "_review", Review(tuple(_doubts(reading, interpreted)), likely)
-    )
-    return interpreted.log
-
-
-def _doubts(reading: _Reading, interpreted: _Interpreted) -> Iterator[Doubt]:
-    sheet, options, roles, telling, found, _ = reading
-    log, rows, stamps, served = interpreted
-    free = [j for j in range(len(sheet.kinds)) if j not in roles.columns]
-
-    def reread(**changes: Any) -> Iterator[Log]:
-        """The log with other roles, unless it cannot be read so."""
-        with contextlib.suppress(ValueError):
-            yield _interpret(reading._replace(roles=roles._replace(**changes)), ReadingReport()).log
-
-    if stamps.meaning == "timestamps":
-        yield from doubts.placeholders(sheet, roles.arrival[-1], stamps, free)
-        yield from doubts.repeated_rows(sheet, roles.arrival, free)
-    if served is None:
-        return
-    is_web = doubts.is_web_log(sheet, roles.arrival[-1:] + roles.service)
-    if served.is_bare and options.service_unit is None:
-        yield from (unit := [*doubts.wrong_unit(log, is_stated=bool(served.unit), is_web=is_web)])
-        is_web &= not unit  # Durations in a wrong unit say nothing of the arrivals.
-    if is_web and roles.service and options.stamps is None and not roles.is_end:
-        yield from map(doubts.end_stamps, reread(is_end=True))
-    for j in telling.eligible[-1:]:
-        if (found[j].text[rows] != found[roles.arrival[-1]].text[rows]).any():
-            for other in reread(arrival=telling.eligible, is_end=False):
-                yield doubts.dependent_jobs(sheet, j, other)
-    yield from doubts.wide_jobs(sheet, {j: found[j][rows] for j in telling.sizes})
-
-    def spell_zero(i: int) -> str:
-        return doubts.comparison(sheet, j := roles.service[0], "!=", found[j].text[rows[i]])
-
-    yield from doubts.hang_ups(log, spell_zero if roles.service else None)
-
-
-def _read_classes(cells: Cells, source: str, report: ReadingReport) -> Texts:
-    # macOS stores an accent apart from its letter, which must not make a second class.
-    classes = cells.map(lambda name: unicodedata.normalize("NFC", name))
-    names, seen = sorted(set(classes)), dict[str, str]()
-    report.notes["classes"] = f"{len(names):,}, from {source}"
-    if garbled := next(filter(_GARBLED.search, names), None):
-        report.warn("encoding", f"the class {quote(garbled)} looks garbled; pass encoding=")
-    for name in names:
-        other = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
-        if other != name:
-            report.warn("alike", f"{quote(other)} and {quote(name)} are counted as two classes")
-            break
-    return classes
-
-
-def _label(sheet: Sheet, columns: list[int]) -> str:
-    return f"column{'s' * (len(columns) > 1)} {', '.join(map(sheet.label, columns))}"
-
-
-def _listed(left_out: dict[str, int]) -> str:
-    counts = (f"{n:,} row{'s' * (n > 1)} ({reason})" for reason, n in left_out.items() if n)
-    return ", ".join(counts) or "none"

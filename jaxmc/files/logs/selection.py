@@ -69,7 +69,7 @@ def _comparisons(where: Where | None) -> Iterable[tuple[Any, bool, Any]]:
 def with_selected_sample(sheet: Sheet, conditions: list[Condition]) -> Sheet:
     """The sheet, with only such examples as meet the conditions, if there are enough of those."""
     sample = [row for row in sheet.sample if all(c.holds(row[c.column]) for c in conditions)]
-    return dataclasses.replace(sheet, sample=sample) if len(sample) > 1 else sheet
+    return dataclasses.replace(sheet, sample=sample if len(sample) > 1 else sheet.sample)
 
 
 def is_selected(sheet: Sheet, condition: Condition, cells: Cells) -> Mask:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxmc.core.limits import MAX_SAMPLES
-from jaxmc.files.log import Log
+from jaxmc.files.log import Log, no_service_times
 from jaxmc.files.logs.doubts import hang_ups
 from jaxmc.files.logs.units import SECONDS
 from jaxmc.planning.plan.demand import Demand
@@ -144,14 +144,7 @@ def _check_requests(log: Log) -> None:
             f"got {type(log).__name__}"
         )
     if log.service_times is None:
-        likely = log._review and log._review.likely_service
-        advice = "name them with service_column or end_column"
-        if likely:
-            advice += f", most likely as {likely}"
-        raise ValueError(
-            f"the log has no service times; {advice}; or size one server for its arrivals alone "
-            "with 'jaxmc fit --target'"
-        )
+        raise no_service_times(log._review.likely_service if log._review else "")
     if not 0 < len(log.times) <= MAX_SAMPLES:
         raise ValueError(f"a plan takes 1 to {MAX_SAMPLES:,} requests, got {len(log.times):,}")
 
