@@ -154,6 +154,12 @@ def test_durations_as_arrivals(saved, heading, store):
     assert read_log(saved(store(frame, index=False)), "took_s").times.tolist() == [0, 0.2, 89999.9]
 
 
+def test_a_decimal_comma_in_text_leaves_stored_numbers_alone():
+    frame = pd.DataFrame({"time": [1.125, 2.375], "took": ["0,5", "1.200"]})
+    log = read_log(frame, "took", decimal=",")
+    assert (log.intervals.tolist(), log.service_times.tolist()) == ([1.25], [0.5, 1200])
+
+
 def test_durations_keep_their_nanoseconds():
     assert read_trace(pd.Series(pd.to_timedelta([1, 4, 9], "ns"))).tolist() == [3e-9, 5e-9]
 

@@ -40,6 +40,7 @@ def test_clean_logs_raise_none(seed, span):
         kind=random.choice(["a", "b", "c"], 3000), node=random.integers(1, 9, 3000)
     )
     frame = frame.assign(cpus=1, Eligible=frame.time, status="done")
+    frame.insert(0, "ready", random.integers(0, 2, 3000))
     target = frame.took.mean() / 2
     assert doubts(frame, target) == ()
     assert doubts(frame.assign(took=(frame.took + 0.4).round()), target, by="hour") == ()

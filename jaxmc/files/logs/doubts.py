@@ -222,7 +222,7 @@ def _wide_jobs(sheet: Sheet, candidates: dict[int, Cells]) -> Iterator[Doubt]:
     """Whether a column that is headed like a number of processors has one above 1."""
     for j, cells in candidates.items():
         values = pd.to_numeric(pd.unique(cells.text), errors="coerce")
-        if (largest := values[values % 1 == 0].max(initial=0)) > 1:
+        if (largest := values[np.isfinite(values) & (values == values.round())].max(initial=0)) > 1:
             yield Doubt(
                 f"each job was given one server, but column {sheet.label(j)} says that some take "
                 f"{largest:,.0f} at once",

@@ -55,7 +55,7 @@ def open_sheet(options: LogOptions) -> Sheet:
 
 def _open(options: LogOptions) -> Sheet:
     if isinstance(options.path, pd.DataFrame | pd.Series):
-        return records.frame_sheet(options.path, options.max_lines)
+        return records.frame_sheet(options.path, options)
     data = read_bytes(options.path)
     if book := read_worksheet(
         data, options.sheet, decimal=options.decimal, max_rows=options.max_lines
@@ -63,7 +63,7 @@ def _open(options: LogOptions) -> Sheet:
         sheet = _text_sheet(book.text, "\t", options.decimal)
         return dataclasses.replace(sheet, format=f"a workbook, from its sheet {quote(book.name)}")
     if data.startswith(b"PAR1\x15"):
-        return records.parquet_sheet(data, options.max_lines)
+        return records.parquet_sheet(data, options)
     text = decode(data, options.encoding)
     del data
     check_length(text.count("\n"), options.max_lines)

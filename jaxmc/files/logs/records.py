@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxmc.files.cells import LABEL
 from jaxmc.files.disk import check_length, check_size
-from jaxmc.files.logs.sheet import Cells, ReadingReport, Sheet, Texts, usual_kind
+from jaxmc.files.logs.sheet import Cells, LogOptions, ReadingReport, Sheet, Texts, usual_kind
 from jaxmc.files.table import SAMPLE_ROWS
 
 # Each record, after the number of its line.
@@ -76,7 +76,7 @@ def _keyed_sheet(format: str, records: Callable[[], Records], max_lines: int) ->
     )
 
 
-def parquet_sheet(data: bytes, max_lines: int) -> Sheet:
+def parquet_sheet(data: bytes, options: LogOptions) -> Sheet:
     """The columns of a Parquet file, with nested ones named as in JSON."""
     try:
         import pyarrow.parquet
@@ -87,7 +87,7 @@ def parquet_sheet(data: bytes, max_lines: int) -> Sheet:
         ) from None
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
-        check_length(file.metadata.num_rows, max_lines)
+        check_length(file.metadata.num_rows, options.max_lines)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(sum(group.total_byte_size for group in groups))
         table = file.read()
@@ -99,12 +99,12 @@ def parquet_sheet(data: bytes, max_lines: int) -> Sheet:
     def column(j: int, rows: slice) -> pd.Series:
         return table[j][rows].to_pandas(integer_object_nulls=True)
 
-    return _typed_sheet("Parquet", table.column_names, column, first_row=1)
+    return _typed_sheet("Parquet", table.column_names, column, options.decimal, first_row=1)
 
 
-def frame_sheet(frame: pd.DataFrame | pd.Series, max_lines: int) -> Sheet:
+def frame_sheet(frame: pd.DataFrame | pd.Series, options: LogOptions) -> Sheet:
     """The columns of a data frame, and after them its index, unless that only numbers the rows."""
-    check_length(len(frame), max_lines)
+    check_length(len(frame), options.max_lines)
     frame = pd.DataFrame(frame)
     levels = map(frame.index.get_level_values, range(frame.index.nlevels))
     columns = list(frame.items())
@@ -116,17 +116,17 @@ def frame_sheet(frame: pd.DataFrame | pd.Series, max_lines: int) -> Sheet:
         return ".".join(filter(None, map(str, label if isinstance(label, tuple) else [label])))
 
     names = [heading(j, label) for j, (label, _) in enumerate(columns)]
-    return _typed_sheet("DataFrame", names, lambda j, rows: columns[j][1].iloc[rows], first_row=0)
+    return _typed_sheet("DataFrame", names, lambda j, rows: columns[j][1].iloc[rows], options.decimal, first_row=0)
 
 
 def _typed_sheet(
-    format: str, names: list[str], column: Callable[[int, slice], pd.Series], *, first_row: int
+    format: str, names: list[str], column: Callable[[int, slice], pd.Series], decimal: str | None, *, first_row: int
 ) -> Sheet:
     """A column that cannot be spelled out is a failure only when it is read."""
 
     def spelled(j: int, rows: slice) -> Texts:
         try:
-            return _as_texts(column(j, rows))
+            return _as_texts(column(j, rows), decimal)
         except MemoryError:
             raise
         except Exception as error:  # pandas and pyarrow raise a dozen kinds.
@@ -146,12 +146,14 @@ def _typed_sheet(
     return _record_sheet(format, names, [*map(list, head)], read)
 
 
-def _as_texts(column: pd.Series) -> Texts:
+def _as_texts(column: pd.Series, decimal: str | None) -> Texts:
     if column.dtype.kind == "m":
         seconds = column.dt.total_seconds().to_numpy(float, na_value=np.nan)
         text = np.array([f"{value:.9f}s" for value in seconds.tolist()], object)
     elif column.dtype.kind in "OU":
         text = np.array([_as_cell(str(value)) for value in column.astype(object)], object)
+    elif column.dtype.kind == "f" and decimal == ",":
+        text = column.astype(str).str.replace(".", ",").to_numpy(object)
     else:
         text = column.astype(str).to_numpy(object)
     return np.where(column.isna(), "", text)

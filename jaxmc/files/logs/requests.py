@@ -165,10 +165,8 @@ def _read_service(
     rows = np.flatnonzero(is_request)
     if not (rows.size and (roles.service or roles.end)):
         return rows, None
-    stamps, start = (
-        found[roles.arrival[-1]],
-        roles.start if options.start_column is not None else telling.start,
-    )
+    stamps = found[roles.arrival[-1]]
+    start = telling.start if options.start_column is None else roles.start
     is_early = np.zeros(len(rows), bool)
     if start and start != roles.arrival and not roles.is_end:
         is_early = _starts_too_early(reading, start, rows)

@@ -7,6 +7,7 @@ from jaxmc.files.cells import CellKind
 from jaxmc.files.logs import days
 from jaxmc.files.logs.columns import (
     choose_column,
+    is_dated,
     letters_of,
     look_up,
     names_a_start,
@@ -122,9 +123,12 @@ def find_telling(sheet: Sheet, roles: ColumnRoles) -> TellingColumns:
     if names_an_arrival(name) or names_a_start(name) or _ELIGIBLE.fullmatch(letters_of(name)):
         starts = [j for j, name in enumerate(sheet.names) if names_a_start(name)]
     sizes = [j for j in _headed(sheet, _SIZE) if j not in roles.service + roles.arrival]
+    # A column "ready" or "release" may hold a flag or a version.
+    eligible = _headed(sheet, _ELIGIBLE)
+    eligible = [j for j in eligible if "eligible" in sheet.names[j].lower() or is_dated(sheet, j)]
     return TellingColumns(
         start=time_in(starts),
-        eligible=time_in(_headed(sheet, _ELIGIBLE)),
+        eligible=time_in(eligible),
         state=_headed(sheet, _STATE)[:1],
         sizes=[] if roles.sizes else [j for j in sizes if sheet.kinds[j] is not CellKind.CLOCK],
     )
