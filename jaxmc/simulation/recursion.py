@@ -30,6 +30,8 @@ _CHUNK = 2**15
 _LEAST_HEAP, _LEAST_SORTED = 2**13, 16
 # Sums of decimals such as 0.1 drift apart by this share: closer times count as simultaneous.
 SAME_TIME = 256 * float(np.finfo(np.float64).eps)
+# A time that is later than any other, and yet finite.
+_NEVER = 1e300
 
 # Plain indexing also wraps negative indices, which makes a loop too large for XLA to run as one.
 _get = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
@@ -60,35 +62,34 @@ def waits(arrivals: Times, services: Times, servers: int, *, same_time: float = 
     return _waits_until(_in_chunks(_serve, heap, arrivals, services), arrivals, same_time)
 
 
-def waits_of_jobs(arrivals: Times, services: Times, sizes: Sizes, servers: int) -> Times:
-    """The same for jobs with sizes. One that can never fit blocks the line for ever."""
-    fitting = int(np.append(sizes > servers, True).argmax())
-    heap = np.zeros(_power_of_two(max(min(servers, fitting) + 2, _LEAST_HEAP)), complex)
-    heap[0] = top = np.complex128(-np.inf)
-    zero = np.int32(0)
-    sift = _Sift(top, place=zero, neighbour=zero + 1, entry=top, is_rising=np.True_)
-    empty = _Cluster(heap, count=zero, free=np.float64(servers), now=top.real, sift=sift)
-    columns = (column[:fitting] for column in (arrivals, services, sizes))
-    starts = _padded(_in_chunks(_serve_jobs, empty, *columns), len(arrivals), np.inf)
-    return _waits_until(starts, arrivals, SAME_TIME)
-
-
-def waits_in_shifts(
-    arrivals: Times, services: Times, shifts: Shifts, sizes: Sizes | None = None
-) -> Times:
-    """The same again, for a number of servers that changes with time."""
+def waits_in_shifts(arrivals: Times, services: Times, shifts: Shifts) -> Times:
+    """The same as `waits`, for a number of servers that changes with time."""
     if (most := int(shifts.servers.max())) > MAX_SERVERS_IN_SHIFTS:
         raise ValueError(
             f"the search for a schedule passed the limit of {MAX_SERVERS_IN_SHIFTS:,} servers in "
             "one hour; plan without a schedule"
         )
-    count = _power_of_two(len(shifts.begins))
-    padded = Shifts(_padded(shifts.begins, count + 1, np.inf), _padded(shifts.servers, count, 1))
     departures = np.full(_power_of_two(max(most, _LEAST_SORTED)), -np.inf)
-    serve = functools.partial(_serve_in_shifts, padded)
-    columns = [arrivals, services] if sizes is None else [arrivals, services, sizes]
-    starts = _in_chunks(serve, (np.int64(0), np.float64(-np.inf), departures), *columns)
+    serve = functools.partial(_serve_in_shifts, _padded_shifts(shifts))
+    starts = _in_chunks(serve, (np.int64(0), departures), arrivals, services)
     return _waits_until(starts, arrivals, SAME_TIME)
+
+
+def waits_of_jobs(arrivals: Times, services: Times, sizes: Sizes, servers: int | Shifts) -> Times:
+    """The same for jobs with sizes. One that can never fit blocks the line for ever."""
+    shifts = servers if isinstance(servers, Shifts) else Shifts(np.zeros(1), np.array([servers]))
+    if (largest := sizes.max(initial=0)) > shifts.servers[-1]:
+        # The loop has to end, so at the end of time a last shift takes the jobs that are left.
+        shifts = Shifts(np.append(shifts.begins, _NEVER), np.append(shifts.servers, largest))
+    most = min(int(shifts.servers.max()), len(arrivals))
+    heap = np.zeros(_power_of_two(max(most + 2, _LEAST_HEAP)), complex)
+    heap[0] = top = np.complex128(-np.inf)
+    zero = np.int32(0)
+    sift = _Sift(top, place=zero, neighbour=zero + 1, entry=top, is_rising=np.True_)
+    empty = _Cluster(heap, count=zero, busy=np.float64(0), now=top.real, shift=zero, sift=sift)
+    serve = functools.partial(_serve_jobs, _padded_shifts(shifts))
+    starts = _in_chunks(serve, empty, arrivals, np.minimum(services, _NEVER), sizes)
+    return np.where(starts < _NEVER, _waits_until(starts, arrivals, SAME_TIME), np.inf)
 
 
 def one_server_waits(intervals: Times, services: Float[np.ndarray, "... n"]) -> np.ndarray:
@@ -116,7 +117,7 @@ def _in_chunks(serve: Callable[..., Any], state: Any, *columns: np.ndarray) -> T
 
 def _waits_until(starts: Times, arrivals: Times, same_time: float) -> Times:
     waited = starts - arrivals
-    return np.where((waited <= same_time * abs(starts)) & (starts < np.inf), 0, waited)
+    return np.where(waited <= same_time * abs(starts), 0, waited)
 
 
 class _HeapState(NamedTuple):
@@ -152,6 +153,36 @@ def _serve(heap: Array, length: Array, arrivals: Array, services: Array) -> tupl
     return last.heap, last.starts
 
 
+class _ShiftState(NamedTuple):
+    customer: Int[Array, ""]
+    shift: Int[Array, ""]
+    departures: Float[Array, " width"]
+    starts: Float[Array, " chunk"]
+
+
+@kernel
+def _serve_in_shifts(
+    shifts: Shifts, carried: tuple[Array, Array], length: Array, arrivals: Array, services: Array
+) -> tuple[tuple[Array, Array], Array]:
+    def step(state: _ShiftState) -> _ShiftState:
+        """Start the next customer in this shift, or else move on to the next shift."""
+        customer, shift, departures, starts = state
+        free = _get(departures, len(departures) - _get(shifts.servers, shift))
+        begins, ends = _get(shifts.begins, shift), _get(shifts.begins, shift + 1)
+        start = jnp.maximum(jnp.maximum(_get(arrivals, customer), begins), free)
+        late = (start * (1 + SAME_TIME) >= ends) & (ends < jnp.inf)
+        leaves = jnp.where(late, -jnp.inf, start + _get(services, customer))
+        # One step of an insertion sort, for all places at once.
+        departures = jnp.clip(leaves, departures, jnp.append(departures[1:], jnp.inf))
+        return _ShiftState(
+            customer + 1 - late, shift + late, departures, _put(starts, start, customer)
+        )
+
+    first = _ShiftState(jnp.zeros_like(length), *carried, arrivals)
+    last = lax.while_loop(lambda state: state.customer < length, step, first)
+    return (last.shift, last.departures), last.starts
+
+
 class _Sift(NamedTuple):
     """A job that is `moving` through the heap is at `place`, beside the `entry` at `neighbour`."""
 
@@ -163,7 +194,7 @@ class _Sift(NamedTuple):
 
 
 class _Cluster(NamedTuple):
-    """The `count` jobs that have not been released, and the servers that are `free` by `now`.
+    """The `count` jobs that have not been released by `now`, and the servers that they keep `busy`.
 
     The heap begins at 1, below an entry that stops every rise. A job is one complex number: its
     departure is the real part, and its size the imaginary one. That keeps the loop small enough for
@@ -172,83 +203,50 @@ class _Cluster(NamedTuple):
 
     heap: Any
     count: Any
-    free: Any
+    busy: Any
     now: Any
+    shift: Any
     sift: _Sift
 
 
 @kernel
 def _serve_jobs(
-    cluster: _Cluster, length: Array, arrivals: Array, services: Array, sizes: Array
+    shifts: Shifts, cluster: _Cluster, length: Array, arrivals: Array, services: Array, sizes: Array
 ) -> tuple[_Cluster, Array]:
     def step(state: tuple[Array, _Cluster, Array]) -> tuple[Array, _Cluster, Array]:
-        """Sift one level, or else stop there and start the next job, or release one for it."""
-        job, (heap, count, free, now, sift), starts = state
+        """Sift one level. Or else start the next job, release one for it, or end the shift."""
+        job, (heap, count, busy, now, shift, sift), starts = state
         sifts = ((sift.entry.real > sift.moving.real) == sift.is_rising) & (sift.neighbour <= count)
         heap = _put(heap, jnp.where(sifts, sift.entry, sift.moving), sift.place)
-        size, earliest = _get(sizes, job), heap[1]
-        fits = size <= free
+        size, earliest, ends = _get(sizes, job), heap[1], _get(shifts.begins, shift + 1)
+        fits = busy + size <= _get(shifts.servers, shift)
+        departure = jnp.where(count > 0, earliest.real, jnp.inf)
+        then = jnp.maximum(now, jnp.where(fits, _get(arrivals, job), departure))
+        is_late = len(shifts.servers) > 1 and ~sifts & (then * (1 + SAME_TIME) >= ends)
 
-        def either(sifting: Any, starting: Any, releasing: Any) -> Array:
-            return jnp.where(sifts, sifting, jnp.where(fits, starting, releasing))
+        def either(neither: Any, starting: Any, releasing: Any) -> Array:
+            return jnp.where(sifts | is_late, neither, jnp.where(fits, starting, releasing))
 
-        now = jnp.maximum(now, either(now, _get(arrivals, job), earliest.real))
+        now = jnp.where(sifts, now, jnp.where(is_late, ends, then))
         moving = either(
             sift.moving, lax.complex(now + _get(services, job), size), _get(heap, count)
         )
-        free, count = free + either(0, -size, earliest.imag), either(count, count + 1, count - 1)
-        place, is_rising = either(sift.neighbour, count, 1), jnp.where(sifts, sift.is_rising, fits)
+        busy, count = busy + either(0, size, -earliest.imag), either(count, count + 1, count - 1)
+        place = either(jnp.where(sifts, sift.neighbour, sift.place), count, 1)
+        is_rising = either(sift.is_rising, True, False)
         child = 2 * place + (_get(heap, 2 * place + 1).real < _get(heap, 2 * place).real)
         neighbour = jnp.where(is_rising, place >> 1, child)
         sift = _Sift(moving, place, neighbour, _get(heap, neighbour), is_rising)
-        return job + (fits & ~sifts), _Cluster(heap, count, free, now, sift), _put(starts, now, job)
+        cluster = _Cluster(heap, count, busy, now, shift + is_late, sift)
+        return either(job, job + 1, job), cluster, _put(starts, now, job)
 
     first = jnp.int32(0), cluster, arrivals
     return lax.while_loop(lambda state: state[0] < length.astype(jnp.int32), step, first)[1:]
 
 
-class _ShiftState(NamedTuple):
-    customer: Int[Array, ""]
-    shift: Int[Array, ""]
-    latest_start: Float[Array, ""]
-    departures: Float[Array, " width"]
-    starts: Float[Array, " chunk"]
-
-
-@kernel
-def _serve_in_shifts(
-    shifts: Shifts,
-    carried: tuple[Array, Array, Array],
-    length: Array,
-    arrivals: Array,
-    services: Array,
-    sizes: Array | None = None,
-) -> tuple[tuple[Array, Array, Array], Array]:
-    def step(state: _ShiftState) -> _ShiftState:
-        """Start the next customer in this shift, or else move on to the next shift."""
-        customer, shift, latest_start, departures, starts = state
-        size, width = 1 if sizes is None else _get(sizes, customer).astype(int), len(departures)
-        # Each departure stands once for every server that it frees, and no more are ever free.
-        padded = jnp.append(departures, jnp.full(1 if sizes is None else width, jnp.inf))
-        free = _get(
-            departures if sizes is None else padded, width - _get(shifts.servers, shift) + size - 1
-        )
-        begins, ends = _get(shifts.begins, shift), _get(shifts.begins, shift + 1)
-        start = jnp.maximum(jnp.maximum(_get(arrivals, customer), begins), free)
-        if sizes is not None:
-            start = jnp.maximum(start, latest_start)
-        late = (start * (1 + SAME_TIME) >= ends) & (ends < jnp.inf)
-        if sizes is not None:
-            latest_start = jnp.where(late, latest_start, start)
-        leaves = jnp.where(late, -jnp.inf, start + _get(services, customer))
-        # One step of an insertion sort, for all places at once.
-        departures = jnp.clip(leaves, departures, lax.dynamic_slice_in_dim(padded, size, width))
-        starts = _put(starts, start, customer)
-        return _ShiftState(customer + 1 - late, shift + late, latest_start, departures, starts)
-
-    first = _ShiftState(jnp.zeros_like(length), *carried, arrivals)
-    last = lax.while_loop(lambda state: state.customer < length, step, first)
-    return (last.shift, last.latest_start, last.departures), last.starts
+def _padded_shifts(shifts: Shifts) -> Shifts:
+    count = _power_of_two(len(shifts.begins))
+    return Shifts(_padded(shifts.begins, count + 1, np.inf), _padded(shifts.servers, count, 1))
 
 
 def _power_of_two(least: int) -> int:

@@ -174,6 +174,12 @@ def test_starts_on_a_coarser_clock_or_in_another_zone_are_kept(leads):
     assert len(read_log(frame, start_column="start", end_column="end").times) == 4
 
 
+def test_a_row_that_is_written_after_its_start_is_kept_unless_it_never_started():
+    frame = pd.DataFrame({"time": [5, 6, 7, 8], "start": [5, 2, None, 8], "took": [1, 4, 0, 1]})
+    with pytest.warns(UserWarning, match="never started in 1 of 4"):
+        assert read_log(frame, "took").service_times.tolist() == [1, 4, 1]
+
+
 def test_of_a_placeholder_and_a_date_the_ambiguous_one_is_named(saved):
     with pytest.raises(ValueError, match="'04/03/2024', which may be 2024-03-04 or 2024-04-03"):
         read_trace(saved("time\n04/03/2024 09:00\n01/01/1970 00:00\n"))

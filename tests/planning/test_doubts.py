@@ -131,7 +131,9 @@ def test_a_column_of_eligible_times_matters_only_if_it_changes_the_answer():
     assert doubts(frame.assign(Eligible=submit + pd.Timedelta("1s"))) == ()
 
 
-@pytest.mark.parametrize("name", ["NCPUS", "ReqCPUS", "n_cores", "gpu_count", "job.nodes", "slots"])
+@pytest.mark.parametrize(
+    "name", ["NCPUS", "ReqCPUS", "n_cores", "gpu_count", "job.nodes", "NTasks"]
+)
 def test_a_column_of_sizes_is_named(name):
     frame = requests().assign(**{name: [1] * 599 + [48]})
     assert re.search(f"some take 48 at once; pass size_column='{name}'", doubts(frame)[0])

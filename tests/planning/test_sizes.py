@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmc import Log, plan
 from jaxmc.optimize.root import least_without
-from jaxmc.simulation.recursion import Shifts, waits_in_shifts, waits_of_jobs
+from jaxmc.simulation.recursion import Shifts, waits_of_jobs
 from tests.simulation.heap import job_waits, ticking_job_waits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -42,7 +42,7 @@ def test_the_replay_agrees_with_one_that_looks_at_every_tick(jobs, servers):
 
     shifts = Shifts(10.0 * np.arange(len(servers)), servers)
     assert_array_equal(
-        waits_in_shifts(1.0 * times, 1.0 * services, shifts, sizes),
+        waits_of_jobs(1.0 * times, 1.0 * services, sizes, shifts),
         ticking_job_waits(times, services, sizes, on_duty, until=1000),
     )
 

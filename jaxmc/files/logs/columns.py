@@ -101,8 +101,8 @@ def has_placeholders(sheet: Sheet, j: int) -> bool:
 
 
 def names_an_arrival(name: str) -> bool:
-    """Whether a heading says that its time is the first in the life of a request."""
-    return bool(_event_words(name) & (_FIRST_WORDS | _ARRIVAL_WORDS))
+    """Whether a heading says that its time comes before the start of service."""
+    return bool(_event_words(name) & {*_FIRST_WORDS, *_ARRIVAL_WORDS, "eligible"})
 
 
 def names_a_start(name: str) -> bool:

@@ -116,11 +116,18 @@ def frame_sheet(frame: pd.DataFrame | pd.Series, options: LogOptions) -> Sheet:
         return ".".join(filter(None, map(str, label if isinstance(label, tuple) else [label])))
 
     names = [heading(j, label) for j, (label, _) in enumerate(columns)]
-    return _typed_sheet("DataFrame", names, lambda j, rows: columns[j][1].iloc[rows], options.decimal, first_row=0)
+    return _typed_sheet(
+        "DataFrame", names, lambda j, rows: columns[j][1].iloc[rows], options.decimal, first_row=0
+    )
 
 
 def _typed_sheet(
-    format: str, names: list[str], column: Callable[[int, slice], pd.Series], decimal: str | None, *, first_row: int
+    format: str,
+    names: list[str],
+    column: Callable[[int, slice], pd.Series],
+    decimal: str | None,
+    *,
+    first_row: int,
 ) -> Sheet:
     """A column that cannot be spelled out is a failure only when it is read."""
 

@@ -12,6 +12,7 @@ from jaxmc.files.cells import quote
 from jaxmc.files.log import Log
 from jaxmc.files.logs import days, selection, service
 from jaxmc.files.logs.arrivals import ArrivalColumn, put_in_order, read_arrivals
+from jaxmc.files.logs.columns import names_an_arrival
 from jaxmc.files.logs.formats import SWF
 from jaxmc.files.logs.roles import (
     NOTHING_TELLING,
@@ -168,7 +169,9 @@ def _read_service(
     stamps = found[roles.arrival[-1]]
     start = telling.start if options.start_column is None else roles.start
     is_early = np.zeros(len(rows), bool)
-    if start and start != roles.arrival and not roles.is_end:
+    # A column that is only headed "time" may be written after the start.
+    is_before_start = start is roles.start or names_an_arrival(sheet.names[roles.arrival[-1]])
+    if start and start != roles.arrival and is_before_start and not roles.is_end:
         is_early = _starts_too_early(reading, start, rows)
         report.drop(is_early, stamps[rows], "a start before its arrival")
 

@@ -11,7 +11,6 @@ from jaxmc.files.logs.columns import (
     letters_of,
     look_up,
     names_a_start,
-    names_an_arrival,
     names_an_end,
 )
 from jaxmc.files.logs.formats import SWF
@@ -21,7 +20,7 @@ _ELIGIBLE = re.compile(
     r"(?:job|time)?(?:eligible|ready|runnable|released?)(?:at|time|timestamp|ts)?"
 )
 _STATE = re.compile(r"(?:job)?(?:state|status)")
-_RESOURCE = r"(?:v?cpu|(?:cpu)?core|proc|processor|node|gpu|slot)"
+_RESOURCE = r"(?:v?cpu|(?:cpu)?core|proc|processor|node|gpu|slot|(?<=n)task)"
 _HOW_MANY = r"(?:alloc|allocated|req|requested|used|count|n|num|number|numberof)"
 # As AllocCPUS, n_cores, gpu_count and nodes do. A bare "node" names one.
 _SIZE = re.compile(rf"(?:job)?(?:{_HOW_MANY}+{_RESOURCE}s?|{_RESOURCE}(?:s|s?{_HOW_MANY}))")
@@ -119,9 +118,7 @@ def find_telling(sheet: Sheet, roles: ColumnRoles) -> TellingColumns:
         free = [j for j in columns if j not in roles.service + roles.end]
         return days.parts_of(sheet, free[0], roles.service + roles.arrival[-1:]) if free else []
 
-    name, starts = sheet.names[roles.arrival[-1]], []
-    if names_an_arrival(name) or names_a_start(name) or _ELIGIBLE.fullmatch(letters_of(name)):
-        starts = [j for j, name in enumerate(sheet.names) if names_a_start(name)]
+    starts = [j for j, name in enumerate(sheet.names) if names_a_start(name)]
     sizes = [j for j in _headed(sheet, _SIZE) if j not in roles.service + roles.arrival]
     # A column "ready" or "release" may hold a flag or a version.
     eligible = _headed(sheet, _ELIGIBLE)

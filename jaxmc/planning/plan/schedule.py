@@ -87,7 +87,9 @@ class HourlyReplay:
     def waits(self, servers: np.ndarray) -> Times:
         """The wait of each request."""
         demand, shifts = self.demand, Shifts(self.calendar.begins, servers[self.calendar.hour])
-        return recursion.waits_in_shifts(demand.times, demand.services, shifts, demand.sizes)
+        if demand.sizes is None:
+            return recursion.waits_in_shifts(demand.times, demand.services, shifts)
+        return recursion.waits_of_jobs(demand.times, demand.services, demand.sizes, shifts)
 
     def short_hours(self, waits: Times, without: _Day | None = None) -> list[int]:
         """For each hour that misses the target, the one in which most of its deadlines passed."""
