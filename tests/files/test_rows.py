@@ -46,6 +46,11 @@ def test_a_heading_can_say_that_the_stamps_are_ends(saved, heading, is_end):
     assert read_trace(path, column=0).tolist() == [2]
 
 
+def test_ends_may_be_in_any_order(saved):
+    log = read_log(saved("end,took\n9,9\n3,2\n12,10\n4,1\n8,4\n"), "took")
+    assert log.times.tolist() == [0, 1, 2, 3, 4]
+
+
 def test_ends_keep_the_tick_of_their_clock_and_the_start_of_observation(saved):
     log = read_log(saved("end,took\n10,0.25\n11,2.5\n14,1\n"), "took", start=8)
     assert (log.times.tolist(), log.tick) == ([0.5, 1.75, 5], 1)

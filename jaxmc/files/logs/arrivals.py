@@ -35,6 +35,7 @@ _SERIAL_DECIMALS = 3
 
 # A gap this many times as long as all the others together is more likely a stray row than a lull.
 _STRAY_GAP = 100
+# In seconds. A date so much earlier still fits in 64 bits of nanoseconds.
 _CENTURY = 100 * 366 * 86400
 # A coarse clock may wander by this share of its tick.
 _JITTER = 0.01

@@ -12,7 +12,7 @@ from jaxmc.files.cells import quote
 from jaxmc.files.log import Log
 from jaxmc.files.logs import days, selection, service
 from jaxmc.files.logs.arrivals import ArrivalColumn, put_in_order, read_arrivals
-from jaxmc.files.logs.columns import names_an_arrival
+from jaxmc.files.logs.columns import names_an_arrival, names_an_end
 from jaxmc.files.logs.formats import SWF
 from jaxmc.files.logs.roles import (
     NOTHING_TELLING,
@@ -96,8 +96,9 @@ def interpret(reading: Reading, report: ReadingReport) -> Interpreted:
     rows, served = _read_service(reading, report)
     is_kept = np.ones(len(rows), bool) if served is None else ~np.isnan(served.times)
     for j in roles.sizes:
-        sizes = service.read_sizes(sheet, reading.found[j][rows], is_kept, options)
-        is_kept &= ~report.drop(is_kept & (sizes == 0), reading.found[j][rows], "no size")
+        cells = reading.found[j][rows]
+        sizes = service.read_sizes(sheet, cells, is_kept, options)
+        is_kept &= ~report.drop(is_kept & (sizes == 0), cells, "no size")
     if is_kept.sum() < 2:
         raise ValueError(
             f"fewer than two rows are left, after leaving out {_listed(report.left_out)}"
@@ -144,17 +145,19 @@ def interpret(reading: Reading, report: ReadingReport) -> Interpreted:
 
 
 def _read_stamps(reading: Reading, rows: Integers, report: ReadingReport) -> ArrivalColumn:
-    sheet, roles = reading.sheet, reading.roles
+    sheet, options, roles = reading.sheet, reading.options, reading.roles
 
     def read(rows: Any, options: LogOptions) -> ArrivalColumn:
         cells = reading.cells(roles.arrival, rows)
         calendars = [reading.found[j][rows] for j in roles.calendars]
         return read_arrivals(sheet, roles.arrival[-1], cells, calendars, options, report)
 
-    stamps = read(rows, reading.options)
-    if stamps.meaning == "intervals" and reading.options.where:
+    if roles.is_end and options.kind is None and names_an_end(sheet, roles.arrival[-1]):
+        options = dataclasses.replace(options, kind="timestamps")  # Ends may be in any order.
+    stamps = read(rows, options)
+    if stamps.meaning == "intervals" and options.where:
         # A row that is not selected passes its interval on to the next.
-        return read(slice(None), dataclasses.replace(reading.options, kind="intervals"))[rows]
+        return read(slice(None), dataclasses.replace(options, kind="intervals"))[rows]
     return stamps
 
 
@@ -166,27 +169,27 @@ def _read_service(
     rows = np.flatnonzero(is_request)
     if not (rows.size and (roles.service or roles.end)):
         return rows, None
-    stamps = found[roles.arrival[-1]]
+    stamps = found[roles.arrival[-1]][rows]
     start = telling.start if options.start_column is None else roles.start
     is_early = np.zeros(len(rows), bool)
     # A column that is only headed "time" may be written after the start.
     is_before_start = start is roles.start or names_an_arrival(sheet.names[roles.arrival[-1]])
     if start and start != roles.arrival and is_before_start and not roles.is_end:
         is_early = _starts_too_early(reading, start, rows)
-        report.drop(is_early, stamps[rows], "a start before its arrival")
+        report.drop(is_early, stamps, "a start before its arrival")
 
     served = _service_times(reading, rows[~is_early], report)
     times = np.full(len(rows), np.nan)
     times[~is_early] = served.times
-    report.drop(np.isnan(times) & ~is_early, stamps[rows], "no service time")
+    report.drop(np.isnan(times) & ~is_early, stamps, "no service time")
     marks = [found[parts[-1]][rows] for parts in (start, telling.eligible) if parts]
     state = found[telling.state[0]][rows] if telling.state else None
     is_unstarted = selection.never_started(sheet, times, marks, state)
-    times[report.drop(is_unstarted, stamps[rows], "a job that never started")] = np.nan
+    times[report.drop(is_unstarted, stamps, "a job that never started")] = np.nan
 
     # A row with no time at all, such as a server's greeting, has no place among the arrivals.
     is_timed = ~np.isnan(times)
-    is_timed[~is_timed] = ~stamps[rows[~is_timed]].is_empty()
+    is_timed[~is_timed] = ~stamps[~is_timed].is_empty()
     return rows[is_timed], served._replace(times=times[is_timed])
 
 

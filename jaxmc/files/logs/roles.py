@@ -69,11 +69,8 @@ def find_roles(sheet: Sheet, options: LogOptions, with_service: bool) -> ColumnR
         return [] if column is None else [look_up(sheet, column)]
 
     served, classes = find(options.service_column), find(options.class_column)
-    start, end, sizes = (
-        find(options.start_column),
-        find(options.end_column),
-        find(options.size_column),
-    )
+    start, end = find(options.start_column), find(options.end_column)
+    sizes = find(options.size_column)
     if sheet.format == SWF and with_service and not (served or end):
         served = find("run")
     if options.service_unit and not (served or end):

@@ -113,15 +113,17 @@ def _between_moments(both: Cells, is_one_date: bool, options: LogOptions) -> Flo
 
 def read_sizes(sheet: Sheet, cells: Cells, is_needed: Mask, options: LogOptions) -> Integers:
     """The servers that each row takes, or 0 if it does not say, or is not needed."""
-    sizes, is_known = np.zeros(len(cells)), is_needed & ~cells.is_empty()
-    codes = pd.factorize(cells.text[is_known])[0]
-    distinct = cells[is_known][np.unique(codes, return_index=True)[1]]
-    sizes[is_known] = read_numbers(distinct, sheet, options.decimal)[0][codes]
+    cells = cells.with_text(np.where(is_needed, cells.text, ""))
+    # There are few sizes, so each is read once, where it first stands.
+    codes = pd.factorize(cells.text)[0]
+    distinct = cells[np.unique(codes, return_index=True)[1]]
+    sizes, is_known = np.zeros(len(distinct)), ~distinct.is_empty()
+    sizes[is_known] = read_numbers(distinct[is_known], sheet, options.decimal)[0]
     if sheet.format == SWF:
         sizes[sizes == -1] = 0
     is_count = (sizes >= 0) & (sizes <= MAX_SIZE) & (sizes == sizes.round())
-    cells.refuse(~is_count, f"is not a whole number of servers from 0 to {MAX_SIZE:,}")
-    return sizes.astype(np.int64)
+    distinct.refuse(~is_count, f"is not a whole number of servers from 0 to {MAX_SIZE:,}")
+    return sizes.astype(np.int64)[codes]
 
 
 def in_one_unit(

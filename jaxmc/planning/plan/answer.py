@@ -124,7 +124,8 @@ def _doubts(log: Log, demand: Demand, result: Plan, calendar: Calendar | None) -
     if calendar is not None and result.schedule is not None:
         yield from bursts(demand, calendar, result.schedule, result.servers)
     elif (second := _second(log)) and Calendar.can_hold(demand, _HOUR * second):
-        yield from daily_peak(demand, _calendar(log, demand, second), result.servers)
+        hours = _calendar(log, demand, second)
+        yield from daily_peak(demand, hours, result.servers, has_clock=log.clock is not None)
 
 
 def _number(name: str, value: Any, meaning: str, is_valid: Callable[[float], bool]) -> float:

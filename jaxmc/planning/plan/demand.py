@@ -85,9 +85,11 @@ class Demand:
 
     def least_servers(self, guess: int | None = None) -> int:
         """A further server lengthens nobody's wait, so a search finds the least that will do."""
-        if guess is None:
-            guess = math.ceil(min(self.offered, self.most))
-        return self.least_count(self._excess, guess)
+        if guess is not None:
+            return self.least_count(self._excess, guess)
+        # Bursts often need far more servers than the load does, so the strides are long.
+        load = math.ceil(min(self.offered, self.most))
+        return least_without(self._excess, load, lowest=self.fewest, stride=1 + load // 6)
 
     def least_count(self, excess: Callable[[int], float], guess: int) -> int:
         """The least servers with no excess. A guess is seldom better than to a few percent."""

@@ -15,8 +15,8 @@ from jaxmc.planning.plan.schedule import HOURS, Calendar, HourlyReplay
 _LEAST_LATE, _LATE_FACTOR = 3, 1.25
 # A peak has 10% more work than the hour of a typical request, and 4 standard errors more.
 _LEAST_PEAK, _LEAST_ERRORS = 1.1, 4
-# By chance a count varies like its square root. It falls sharply if it falls to this share, and by
-# so many of those, and of servers.
+# By chance a count varies like its square root. It falls sharply if it falls to this share, by so
+# many roots of what is left, and by so many servers.
 _SHARP_SHARE, _SHARP_ROOTS, _SHARP_FALL = 0.6, 3, 4
 
 
@@ -25,14 +25,16 @@ def other_readings(doubts: Iterable[Doubt], demand: Demand, servers: int) -> Ite
     for doubt in doubts:
         if doubt.other is None:
             yield f"{doubt.sign}; {doubt.cure}"
-        elif (
-            other := Demand.of(doubt.other, demand.target, demand.q).least_servers(servers)
-        ) != servers:
+            continue
+        other = Demand.of(doubt.other, demand.target, demand.q).least_servers(servers)
+        if other != servers:
             counts = f"the servers needed are {servers} as it is read, and {other} {doubt.premise}"
             yield f"{doubt.sign}: {counts}; {doubt.cure}"
 
 
-def daily_peak(demand: Demand, calendar: Calendar, servers: int) -> Iterator[str]:
+def daily_peak(
+    demand: Demand, calendar: Calendar, servers: int, *, has_clock: bool
+) -> Iterator[str]:
     """Name the hour of the day whose requests miss the target by most.
 
     Under steady traffic some hour always misses it by chance, so the work must have a peak too.
@@ -52,8 +54,9 @@ def daily_peak(demand: Demand, calendar: Calendar, servers: int) -> Iterator[str
     if is_peak.any():
         worst = int(np.argmax(misses * share))
         on_time = math.floor(1000 * (1 - share[worst])) / 10
+        hour_name = f"{worst:02}:00" + ("" if has_clock else ", counted from the log's time 0,")
         yield (
-            f"only {on_time:g}% of the requests of the hour from {worst:02}:00 meet the target, "
+            f"only {on_time:g}% of the requests of the hour from {hour_name} meet the target, "
             "as at a daily peak; pass by='hour' for a schedule with which every hour does"
         )
 
@@ -66,6 +69,7 @@ def bursts(demand: Demand, calendar: Calendar, schedule: Schedule, flat: int) ->
     floor, found = replay.floor(flat), []
     for hour in range(HOURS):
         count = int(servers[hour])
+        # This solves count = root**2 + _SHARP_ROOTS * root.
         root = (math.sqrt(_SHARP_ROOTS**2 + 4 * count) - _SHARP_ROOTS) / 2
         lower = int(min(_SHARP_SHARE * count, root**2, count - _SHARP_FALL))
         if lower >= floor[hour] and (day := replay.only_hard_day(servers, hour, lower)) is not None:
