@@ -90,6 +90,7 @@ def test_a_row_that_is_not_selected_passes_its_interval_on(saved):
         (ROWS, {"where": "code=200.0"}, "which holds: '200'"),
         (ROWS, {"where": "kind"}, "COLUMN=VALUE"),
         (ROWS, {"where": "code>=300"}, "COLUMN=VALUE"),
+        (ROWS, {"where": {"kind!": "a"}}, "COLUMN!=VALUE"),
         (ROWS, {"where": len}, "COLUMN=VALUE"),
         (ROWS, {"where": {"kind": len}}, "with text"),
         (ROWS, {"where": "sort=a"}, "no column 'sort'"),

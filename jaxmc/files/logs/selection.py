@@ -21,8 +21,8 @@ from jaxmc.files.logs.sheet import Cells, Mask, ReadingReport, Sheet, Where
 _SWF_PARTS, _SWF_CANCELLED = ["2", "3", "4"], "5"
 # The steps that Slurm adds to a job by itself. The last is as sacct cuts it short.
 _OWN_STEPS = ["batch", "extern", "interactive", "interacti+"]
-# Headings match whatever their punctuation, so "code>=400" must not pass for one on "code>".
-_COMPARISON = re.compile(r"(?s)([^=]*?[^=<>~!\s])\s*(!?)=(.*)")
+_COMPARISON = re.compile(r"(?s)([^=]+?)(!?)=(.*)")
+_FORMS = "where= takes COLUMN=VALUE or COLUMN!=VALUE"
 _NOT_STARTED = re.compile(r"(?i)(?:pending|cancel|queued|held|revoked|deadline|skipped).*|PD|CA")
 
 
@@ -42,6 +42,9 @@ def conditions_of(sheet: Sheet, where: Where | None) -> list[Condition]:
     """One condition for each column that `where` names."""
     found: dict[int, Condition] = {}
     for column, is_wanted, value in _comparisons(where):
+        # Headings match whatever their punctuation, so code>=400 could pass for code=400.
+        if str(column).endswith(tuple("<>~!=")) and column not in sheet.names:
+            raise ValueError(f"{_FORMS}, but there is no column {column!r}")
         is_position = str(column).removeprefix("-").isdecimal() and column not in sheet.names
         j = look_up(sheet, int(column) if is_position else column)
         condition = found.setdefault(j, Condition(j, set(), set()))
@@ -62,7 +65,7 @@ def _comparisons(where: Where | None) -> Iterable[tuple[Any, bool, Any]]:
         return
     for text in [] if where is None else where if isinstance(where, list | tuple) else [where]:
         if not (parts := isinstance(text, str) and _COMPARISON.fullmatch(text)):
-            raise ValueError(f"where= takes COLUMN=VALUE or COLUMN!=VALUE, got {text!r}")
+            raise ValueError(f"{_FORMS}, got {text!r}")
         yield parts[1].strip(), not parts[2], parts[3]
 
 
