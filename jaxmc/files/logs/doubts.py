@@ -17,7 +17,6 @@ import pandas as pd
 
 from jaxmc.files.cells import CellKind, quote
 from jaxmc.files.log import Doubt, Log, Review
-from jaxmc.files.logs import selection
 from jaxmc.files.logs.arrivals import ArrivalColumn
 from jaxmc.files.logs.columns import (
     has_placeholders,
@@ -68,11 +67,10 @@ def reviewed(reading: Reading, report: ReadingReport) -> Log:
 
 
 def _doubts(reading: Reading, interpreted: Interpreted) -> Iterator[Doubt]:
-    sheet, options, roles, telling, found, _ = reading
+    sheet, options, found = reading.sheet, reading.options, reading.found
+    roles, telling = reading.roles, reading.telling
     log, rows, stamps, served = interpreted
-    settled = [
-        c.column for c in selection.conditions_of(sheet, options.where) if len(c.wanted) == 1
-    ]
+    settled = [c.column for c in reading.conditions if len(c.wanted) == 1]
     free = [j for j in range(len(sheet.kinds)) if j not in roles.columns + settled]
 
     def reread(**changes: Any) -> Iterator[Log]:

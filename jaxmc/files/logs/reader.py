@@ -1,10 +1,10 @@
 """`read_trace` and `read_log`, with their options and their steps."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
 
+from jaxmc.core.limits import warn_caller
 from jaxmc.files.choices import Meaning, Stamps, Ties, Unit
 from jaxmc.files.disk import Source, naming
 from jaxmc.files.log import Floats, Log, no_service_times
@@ -12,14 +12,8 @@ from jaxmc.files.logs import days, doubts, selection
 from jaxmc.files.logs.columns import likely_service_options
 from jaxmc.files.logs.formats import open_sheet
 from jaxmc.files.logs.requests import interpret, load
-from jaxmc.files.logs.roles import (
-    find_roles,
-)
-from jaxmc.files.logs.sheet import (
-    LogOptions,
-    ReadingReport,
-    Where,
-)
+from jaxmc.files.logs.roles import find_roles
+from jaxmc.files.logs.sheet import LogOptions, ReadingReport, Where
 
 # Reading takes up to 600 bytes of memory a line, so this many stay within 4 GB.
 MAX_LINES = 5_000_000
@@ -151,5 +145,5 @@ def _read(options: LogOptions, *, with_service: bool, needs_service: bool = Fals
         reading = load(sheet, roles, conditions, options, report)
         log = doubts.reviewed(reading, report) if with_service else interpret(reading, report).log
     for message in report.warnings:
-        warnings.warn(message, stacklevel=3)
+        warn_caller(message, UserWarning)
     return log

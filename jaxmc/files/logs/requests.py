@@ -14,21 +14,8 @@ from jaxmc.files.logs import days, selection, service
 from jaxmc.files.logs.arrivals import ArrivalColumn, put_in_order, read_arrivals
 from jaxmc.files.logs.columns import names_an_arrival, names_an_end
 from jaxmc.files.logs.formats import SWF
-from jaxmc.files.logs.roles import (
-    NOTHING_TELLING,
-    ColumnRoles,
-    TellingColumns,
-    find_telling,
-)
-from jaxmc.files.logs.sheet import (
-    Cells,
-    Integers,
-    LogOptions,
-    Mask,
-    ReadingReport,
-    Sheet,
-    Texts,
-)
+from jaxmc.files.logs.roles import NOTHING_TELLING, ColumnRoles, TellingColumns, find_telling
+from jaxmc.files.logs.sheet import Cells, Integers, LogOptions, Mask, ReadingReport, Sheet, Texts
 
 STEPS = "steps or parts of a job"
 
@@ -43,6 +30,7 @@ class Reading(NamedTuple):
     options: LogOptions
     roles: ColumnRoles
     telling: TellingColumns
+    conditions: list[selection.Condition]
     found: dict[int, Cells]
     is_request: Mask
 
@@ -87,7 +75,7 @@ def load(
         is_selected = selection.is_selected(sheet, condition, found[condition.column])
         reason = f"not selected in column {sheet.label(condition.column)}"
         is_request &= ~report.leave_out(is_request & ~is_selected, reason)
-    return Reading(sheet, options, roles, telling, found, is_request)
+    return Reading(sheet, options, roles, telling, conditions, found, is_request)
 
 
 def interpret(reading: Reading, report: ReadingReport) -> Interpreted:
@@ -165,8 +153,9 @@ def _read_service(
     reading: Reading, report: ReadingReport
 ) -> tuple[Integers, service.ServiceColumn | None]:
     """The rows that have a time of arrival to read, and their service times: NaN if not served."""
-    sheet, options, roles, telling, found, is_request = reading
-    rows = np.flatnonzero(is_request)
+    sheet, options, found = reading.sheet, reading.options, reading.found
+    roles, telling = reading.roles, reading.telling
+    rows = np.flatnonzero(reading.is_request)
     if not (rows.size and (roles.service or roles.end)):
         return rows, None
     stamps = found[roles.arrival[-1]][rows]

@@ -136,12 +136,12 @@ def read_durations(cells: Cells, unit: Unit | None) -> Floats:
 
 def sampled_durations(sheet: Sheet, j: int) -> Floats | None:
     """The first seconds of a column of text such as 1.5s, or None if it holds anything else."""
+    if sheet.kinds[j] is not CellKind.TEXT:
+        return None
     cells = Cells(np.array(sheet.examples(j), object), np.arange(len(sheet.sample)))
     cells = cells[~cells.is_empty()]
     try:
-        return (
-            read_durations(cells, None) if len(cells) and sheet.kinds[j] is CellKind.TEXT else None
-        )
+        return read_durations(cells, None) if len(cells) else None
     except ValueError:
         return None
 
